@@ -1,0 +1,103 @@
+"""Argument checks. A tracer has no value yet, so only its shape and type are checked."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real(
+    name: str, value: Any, allowed: str = "finite", holds: Callable[[float], bool] | None = None
+) -> Any:
+    """Return a finite real scalar as a Python float, or the tracer that stands for one."""
+    numeric = isinstance(value, int | float | np.number | np.ndarray | jax.Array)
+    dtype = getattr(value, "dtype", type(value))
+    if not numeric or not (
+        jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)
+    ):
+        raise TypeError(f"{name} must be a real number, but got {value!r}.")
+    if np.ndim(value):
+        raise ValueError(
+            f"{name} must be one number, but has shape {np.shape(value)}. "
+            "Use vopt.sweep or jax.vmap to try several."
+        )
+    if is_traced(value):
+        return value
+    number = float(value)
+    if not math.isfinite(number) or (holds and not holds(number)):
+        raise ValueError(f"{name} must be {allowed}, but got {value}.")
+    return number
+
+
+def positive(name: str, value: Any) -> Any:
+    return real(name, value, "positive and finite", lambda number: number > 0)
+
+
+def non_negative(name: str, value: Any) -> Any:
+    return real(name, value, "finite and at least 0", lambda number: number >= 0)
+
+
+class TracedArgumentError(TypeError):
+    """An argument that decides the shape of the compiled program was a tracer."""
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """Return a concrete whole number in the range of int32."""
+    if is_traced(value):
+        raise TracedArgumentError(
+            f"{name} must be a concrete whole number, because it shapes the compiled program. "
+            "Loop over it in Python, or mark it static (static_argnames in jax.jit, "
+            "static_args in optax.inject_hyperparams)."
+        )
+    allowed = f"a whole number, at least {least} and below 2**31"
+    return int(real(name, value, allowed, lambda n: n.is_integer() and least <= n < 2**31))
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
+
+
+def function(name: str, value: Any, of: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function of {of}, but got {value!r}.")
+
+
+def real_scalar_output(name: str, output: Any, remedy: str) -> None:
+    """Check what `jax.eval_shape` gave for the function called `name`."""
+    if not hasattr(output, "shape"):
+        found = f"a {type(output).__name__}"
+    elif output.shape or jnp.issubdtype(output.dtype, jnp.complexfloating):
+        found = f"{output.dtype} of shape {output.shape}"
+    else:
+        return
+    raise TypeError(f"{name} must return a real scalar, but returns {found}. {remedy}")
+
+
+def scalar_function(name: str, fn: Any, of: str, dtype: Any = float) -> None:
+    """Check that JAX can trace `fn` from one number to one number."""
+    function(name, fn, of)
+    try:
+        output = jax.eval_shape(lambda t: fn(t), jax.ShapeDtypeStruct((), jnp.result_type(dtype)))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}({of}). Write it with jax.numpy in place of math or NumPy "
+            "(jnp.exp, jnp.log), and with jnp.where in place of `if`."
+        ) from error
+    real_scalar_output(f"{name}({of})", output, f"It is called with one {of} at a time.")
+
+
+def transform(name: str, value: Any) -> None:
+    if not (callable(getattr(value, "init", None)) and callable(getattr(value, "update", None))):
+        raise TypeError(
+            f"{name} must be an optax transform, such as vopt.nesterov(a, b, h) or "
+            f"optax.adam(1e-3), but got {value!r}."
+        )

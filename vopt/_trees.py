@@ -1,0 +1,106 @@
+"""Arithmetic on pytrees whose leaves may differ in dtype."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt._types import PyTree
+
+
+def as_float(value: Any) -> jax.Array:
+    """An array of the same float or complex dtype, or of the default one for whole numbers."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def as_point(tree: PyTree) -> PyTree:
+    """Floating-point arrays for leaves. A list of plain numbers is one array, not a pytree."""
+
+    def is_numbers(node: Any) -> bool:
+        return (
+            isinstance(node, list)
+            and bool(node)
+            and all(isinstance(item, int | float | complex) or is_numbers(item) for item in node)
+        )
+
+    def convert(leaf: Any) -> jax.Array:
+        array = as_float(leaf)
+        return jnp.asarray(array, array.dtype)  # a weak type would compile a second time
+
+    return jax.tree.map(convert, tree, is_leaf=is_numbers)
+
+
+def real_dtype(tree: PyTree) -> Any:
+    """The real dtype to compute in: the widest among the leaves, and float32 at least."""
+    widths = [jnp.finfo(as_float(leaf).dtype).bits for leaf in jax.tree.leaves(tree)]
+    return jnp.float64 if 64 in widths else jnp.float32
+
+
+def widen(leaf: Any) -> jax.Array:
+    """Half-precision leaves in float32, and the others as they are."""
+    array = as_float(leaf)
+    return array.astype(jnp.float32) if jnp.finfo(array.dtype).bits < 32 else array
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    def cast(leaf: Any, model: Any) -> Any:
+        dtype = getattr(model, "dtype", None) or jnp.result_type(model)
+        return leaf if getattr(leaf, "dtype", None) == dtype else jnp.asarray(leaf, dtype)
+
+    return jax.tree.map(cast, tree, like)
+
+
+def combine(*terms: tuple[Any, PyTree]) -> PyTree:
+    """Σ weight·tree, computed in float32 at least, in the dtypes of the first tree."""
+    weights, trees = zip(*terms, strict=True)
+
+    def one_leaf(*leaves: Any) -> jax.Array:
+        dtype = widen(leaves[0]).dtype
+        parts = (
+            jnp.asarray(weight, dtype) * jnp.asarray(leaf, dtype)
+            for weight, leaf in zip(weights, leaves, strict=True)
+        )
+        return functools.reduce(jnp.add, parts).astype(as_float(leaves[0]).dtype)
+
+    return jax.tree.map(one_leaf, *trees)
+
+
+def add(left: PyTree, right: PyTree) -> PyTree:
+    return combine((1, left), (1, right))
+
+
+def subtract(left: PyTree, right: PyTree) -> PyTree:
+    return combine((1, left), (-1, right))
+
+
+def where(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    flags = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
+
+
+def value_and_grad(f: Callable[[PyTree], jax.Array], x: PyTree) -> tuple[jax.Array, PyTree]:
+    """f and its direction of steepest ascent, which for complex x is JAX's gradient conjugated."""
+    value, grad = jax.value_and_grad(f)(x)
+    return value, jax.tree.map(jnp.conj, grad)
+
+
+def is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def unmask(part: PyTree, whole: PyTree) -> PyTree:
+    """Fill the gaps that `optax.masked` and `optax.partition` leave in a tree."""
+    return jax.tree.map(lambda a, b: b if is_masked(a) else a, part, whole, is_leaf=is_masked)
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    """Zeros with each leaf's dtype and sharding, and no weak type to change after a step."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, as_float(leaf).dtype), tree)

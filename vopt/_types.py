@@ -1,0 +1,13 @@
+"""Names for the kinds of value that pass between the folders."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import chex
+import jax
+
+PyTree: TypeAlias = Any
+Scalar: TypeAlias = chex.Numeric
+Objective: TypeAlias = Callable[..., jax.Array]
+TimeFunction: TypeAlias = Callable[[Any], Any]
+Schedule: TypeAlias = Callable[[Any], Any]

@@ -1,0 +1,1 @@
+"""Loops that apply any optax transform to an objective, and their results."""

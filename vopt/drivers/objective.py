@@ -1,0 +1,82 @@
+"""What the drivers share: checking an objective, caching on it, and taking one update."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt import _checks, _trees
+from vopt._types import Objective, PyTree
+
+
+class Static:
+    """Makes any object a static argument of `jit`: by equality if hashable, else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+        except TypeError:
+            self.key = id(value)
+        else:
+            self.key = value
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and bool(self.key == other.key)
+
+
+def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
+    """Return the start as floating-point arrays."""
+    _checks.function("f", f, "x")
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"args must be a tuple, as in args=(data,), but got a {type(args).__name__}."
+        )
+    try:
+        return _trees.as_point(x0)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"x0 must be an array, a list of numbers or a pytree of these: {error}"
+        ) from error
+
+
+def bind(f: Objective, x: PyTree, args: tuple[Any, ...]) -> Callable[[PyTree], jax.Array]:
+    """f as a function of x alone, checked to give a real scalar."""
+    output = jax.eval_shape(lambda x: f(x, *args), x)
+    _checks.real_scalar_output("f", output, "Reduce it to one number, for example with jnp.sum.")
+    return lambda x: _trees.as_float(f(x, *args))
+
+
+def update(
+    f: Objective, optimizer: Any, x: PyTree, state: PyTree, value: jax.Array, grad: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The next point and state, with the extra arguments that optax's transforms ask for."""
+
+    def value_fn(params: PyTree) -> jax.Array:
+        # Inside `masked` or `partition` a transform sees a part of x; the rest is held fixed.
+        return f(_trees.unmask(params, x))
+
+    updates, new_state = optax.with_extra_args_support(optimizer).update(
+        grad, state, x, value=value, grad=grad, value_fn=value_fn
+    )
+    return optax.apply_updates(x, updates), _trees.cast_like(new_state, state)
+
+
+def initial_state(optimizer: Any, x: PyTree, state: PyTree) -> PyTree:
+    if state is None:
+        return jax.tree.map(jnp.asarray, optimizer.init(x))
+
+    def layout(tree: PyTree) -> Any:
+        return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+    if layout(state) != layout(jax.eval_shape(optimizer.init, x)):
+        raise ValueError(
+            "state does not belong to this optimizer and x0. Pass the state and x of an "
+            "earlier run with the same optimizer, or leave state out to start from rest."
+        )
+    return state

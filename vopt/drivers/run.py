@@ -1,0 +1,208 @@
+"""A fixed number of updates under `lax.scan`.
+
+The loop itself does not look for divergence. About every `_LEG` steps it keeps a checkpoint if
+all is still finite, and a run that went wrong is replayed from there to find its last good point.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vopt import _checks, _trees
+from vopt._types import Objective, PyTree
+from vopt.drivers import objective
+from vopt.drivers.objective import Static
+from vopt.drivers.results import Status, Trajectory
+
+_LEG = 512
+
+
+class _Point(NamedTuple):
+    x: PyTree
+    state: PyTree
+
+
+class _Record(NamedTuple):
+    value: jax.Array
+    point: PyTree
+    own: PyTree
+
+
+class _Watch(NamedTuple):
+    clock: jax.Array  # updates so far, counted at the end of each leg
+    healthy: jax.Array
+    saved: _Point  # the last checkpoint with nothing wrong before it
+    saved_at: jax.Array
+
+
+_Carry = tuple[_Point, _Watch]
+_Body = Callable[[_Carry], tuple[_Carry, Any]]
+
+
+def _scan(body: _Body, carry: _Carry, length: int) -> tuple[_Carry, Any]:
+    return jax.lax.scan(lambda carry, _: body(carry), carry, length=length)
+
+
+def _is_good(f: Objective, point: _Point) -> jax.Array:
+    return _trees.all_finite((point.x, f(point.x)))
+
+
+def _repeat(
+    f: Objective, body: _Body, carry: _Carry, count: int, stride: int
+) -> tuple[_Carry, list[Any]]:
+    """Apply `count` times a body of `stride` updates, in legs that end with a checkpoint."""
+    least = max(1, _LEG // stride)
+    # A length that divides the count leaves no remainder, which would be a second loop to compile.
+    lengths = range(least, 4 * least) if least > 1 else ()
+    length = next((n for n in lengths if count % n == 0), least)
+    legs, rest = divmod(count, length)
+
+    def leg(carry: _Carry) -> tuple[_Carry, Any]:
+        clock = carry[1].clock + length * stride
+        (point, watch), records = _scan(body, carry, length)
+        healthy = watch.healthy & _is_good(f, point)
+        if records is not None:
+            healthy &= _trees.all_finite(records.value)
+        saved = _trees.where(healthy, (point, clock), (watch.saved, watch.saved_at))
+        return (point, _Watch(clock, healthy, *jax.lax.stop_gradient(saved))), records
+
+    pieces = []
+    if legs:
+        carry, records = _scan(leg, carry, legs)
+        pieces.append(jax.tree.map(lambda r: r.reshape(legs * length, *r.shape[2:]), records))
+    if rest:
+        carry, records = _scan(body, carry, rest)
+        pieces.append(records)
+    return carry, pieces
+
+
+def _replay(
+    f: Objective, step: Callable[[_Point], _Point], watch: _Watch, limit: jax.Array
+) -> tuple[_Point, jax.Array]:
+    """The last good point after the checkpoint, with its update count, which is below `limit`."""
+
+    def forward(carry: tuple[_Point, jax.Array, jax.Array]) -> tuple[_Point, jax.Array, jax.Array]:
+        point, k, limit = carry
+        following = step(point)
+        good = _is_good(f, following)
+        return _trees.where(good, (following, k + 1, limit), (point, k, k))
+
+    start = watch.saved, watch.saved_at, limit
+    point, k, _ = jax.lax.while_loop(lambda carry: carry[1] + 1 < carry[2], forward, start)
+    return jax.lax.stop_gradient(point), k
+
+
+def _blank(kept: jax.Array, records: jax.Array) -> jax.Array:
+    missing = jnp.nan if jnp.issubdtype(records.dtype, jnp.inexact) else jnp.zeros_like(records)
+    return jnp.where(kept.reshape(-1, *[1] * (records.ndim - 1)), records, missing)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4, 5))
+def _run(
+    function: Static,
+    optimizer: Static,
+    record: Static,
+    steps: int,
+    every: int,
+    points: bool,
+    x0: PyTree,
+    state: PyTree,
+    args: tuple[Any, ...],
+) -> Trajectory:
+    f = objective.bind(function.value, x0, args)
+
+    def step(point: _Point) -> tuple[_Point, jax.Array]:
+        value, grad = _trees.value_and_grad(f, point.x)
+        return _Point(*objective.update(f, optimizer.value, *point, value, grad)), value
+
+    def observe(point: _Point, value: jax.Array) -> _Record:
+        own = None if record.value is None else jax.tree.map(jnp.asarray, record.value(*point))
+        return _Record(value, point.x if points else None, own)
+
+    def silent_step(carry: _Carry) -> tuple[_Carry, None]:
+        return (step(carry[0])[0], carry[1]), None
+
+    def stretch(length: int, carry: _Carry) -> tuple[_Carry, _Record]:
+        """Record the present point, then take `length` steps."""
+        point, watch = carry
+        if length == 1:  # the value comes with the gradient
+            following, value = step(point)
+            return (following, watch), observe(point, value)
+        return _repeat(f, silent_step, carry, length, 1)[0], observe(point, f(point.x))
+
+    start = _Point(x0, objective.initial_state(optimizer.value, x0, state))
+    zero = jnp.zeros((), jnp.int32)
+    carry, pieces = (start, _Watch(zero, _is_good(f, start), start, zero)), []
+    for length, count in [(every, steps // every), (steps % every, 1)]:
+        if length and count:
+            carry, more = _repeat(f, functools.partial(stretch, length), carry, count, length)
+            pieces += more
+    end, watch = carry
+    pieces.append(jax.tree.map(lambda r: r[None], observe(end, f(end.x))))
+    records = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
+
+    k = jnp.minimum(jnp.arange(len(records.value), dtype=jnp.int32), steps // every) * every
+    k = k.at[-1].set(steps)
+    finite = jnp.isfinite(records.value)
+    healthy = watch.healthy & finite.all() & _trees.all_finite(end.x)
+    limit = jnp.where(finite, steps, k).min() * _is_good(f, start).astype(jnp.int32)
+    last = _replay(f, lambda point: step(point)[0], watch, jnp.where(healthy, 0, limit))
+    (x, state), taken = _trees.where(healthy, (end, np.int32(steps)), last)
+    values, kept_points, own = jax.tree.map(functools.partial(_blank, k <= taken), records)
+    status = jnp.where(healthy, np.int32(Status.MAX_STEPS), np.int32(Status.DIVERGED))
+    return Trajectory(k, values, kept_points, x, state, taken, status, own)
+
+
+def run(
+    f: Objective,
+    x0: PyTree,
+    optimizer: Any,
+    steps: int,
+    *,
+    every: int = 1,
+    points: bool = True,
+    state: PyTree = None,
+    args: tuple[Any, ...] = (),
+    record: Callable[[PyTree, PyTree], PyTree] | None = None,
+) -> Trajectory:
+    """Apply an optax optimiser to f for a number of steps: x_{k+1} = x_k + update(∇f(x_k)).
+
+    The run is one compiled loop that works under `jit`, `vmap` and `grad`. It compiles once for
+    each f, optimiser and set of options, so pass data that changes through `args`.
+
+    Args:
+        f: The objective, called as f(x, *args). It returns a real scalar.
+        x0: The start: any pytree. A list of plain numbers is read as one array, and whole
+            numbers as floats.
+        optimizer: Any optax transform. It is given `value`, `grad` and `value_fn`.
+        steps: The number of updates.
+        every: Record after every so many updates, and after the last.
+        points: Whether to record the points as well as the values.
+        state: The state of an earlier run, to go on from it. The default starts from rest.
+        args: Further arguments of f, as pytrees of arrays.
+        record: A function of (x, state) whose results are gathered in `Trajectory.records`.
+
+    Returns:
+        A `Trajectory`. If a point or a value is not finite, its status is `DIVERGED` and it
+        keeps everything up to the last good point.
+
+    Examples:
+        >>> import jax.numpy as jnp, vopt
+        >>> def f(x, target):
+        ...     return jnp.sum((x - target) ** 2)
+        >>> optimizer = vopt.nesterov(jnp.exp, jnp.exp, h=0.3)
+        >>> path = vopt.run(f, [0, 0], optimizer, 200, args=(jnp.array([1.0, 2.0]),))
+        >>> print(path.x.round(4), path.values.shape)
+        [1. 2.] (201,)
+    """
+    x0 = objective.check_problem(f, x0, args)
+    _checks.transform("optimizer", optimizer)
+    steps, every = _checks.whole("steps", steps, 0), _checks.whole("every", every, 1)
+    if record is not None:
+        _checks.function("record", record, "(x, state)")
+    static = Static(f), Static(optimizer), Static(record)
+    return _run(*static, steps, every, bool(points), x0, state, args)

@@ -1,0 +1,1 @@
+"""Optimisers, as optax transforms."""

@@ -1,0 +1,124 @@
+"""Heavy ball and Nesterov's method: one stepper, fed with coefficients."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt import _checks, _trees
+from vopt._types import PyTree, Scalar, Schedule, TimeFunction
+from vopt.lagrangians.rules import as_schedule, coefficients
+from vopt.methods.reporting import behind
+
+
+class HeavyBallState(NamedTuple):
+    count: jax.Array
+    velocity: PyTree  # x_k − x_{k−1}
+
+
+class NesterovState(NamedTuple):
+    count: jax.Array
+    lead: PyTree  # x_k − y_k
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        return behind(self.lead, params)
+
+
+def advance(mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree) -> tuple[Any, Any]:
+    """The move from x_k to x_{k+1}, and the next velocity or lead."""
+    if not nesterov:
+        velocity = _trees.combine((mu, memory), (-eta, grad))
+        return velocity, velocity
+    lead = _trees.combine((mu, memory), (-mu * eta, grad))
+    # The gradient has two uses, and XLA would compute it once for each, at half the speed.
+    # It keeps one copy if the second use has to wait for the first.
+    grad = jax.tree.map(lambda g, d: jnp.asarray(g, d.dtype) + 0 * d, grad, lead)
+    return _trees.combine((1, lead), (-eta, grad)), lead
+
+
+def momentum(
+    mu: Schedule | Scalar, eta: Schedule | Scalar, *, nesterov: bool = False
+) -> optax.GradientTransformationExtraArgs:
+    """The momentum method with the given coefficients.
+
+    From rest, for k = 1, 2, …, and with y_{k+1} = x_k − η_k·∇f(x_k):
+
+        heavy ball   x_{k+1} = y_{k+1} + μ_k·(x_k − x_{k−1})
+        Nesterov     x_{k+1} = y_{k+1} + μ_k·(y_{k+1} − y_k)
+
+    μ = 0 is gradient descent. `optax.sgd` is the same method only while μ and η are constant.
+
+    Args:
+        mu: The momentum, a number or a function of k.
+        eta: The step, a number that is at least 0, or a function of k.
+        nesterov: Whether to take Nesterov's form.
+
+    Examples:
+        >>> import vopt
+        >>> classic = vopt.momentum(lambda k: k / (k + 3), 0.1, nesterov=True)
+        >>> print(f"{vopt.run(lambda x: (x - 2) ** 2, 0.0, classic, 100).x:.4f}")
+        2.0000
+    """
+    mu_at, eta_at = as_schedule("mu", mu), as_schedule("eta", eta, _checks.non_negative)
+    if not isinstance(nesterov, bool):
+        raise TypeError(f"nesterov must be True or False, but got {nesterov!r}.")
+    State = NesterovState if nesterov else HeavyBallState
+
+    def init(params: PyTree) -> Any:
+        return State(jnp.zeros((), jnp.int32), _trees.zeros_like(params))
+
+    def update(grads: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
+        count, memory = state
+        k = optax.safe_increment(count)
+        move, memory = advance(mu_at(k), eta_at(k), nesterov, memory, grads)
+        return move, State(k, memory)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def heavy_ball(
+    a: TimeFunction, b: TimeFunction, h: Scalar, *, rule: str = "trapezoid"
+) -> optax.GradientTransformationExtraArgs:
+    """Polyak's heavy ball: the free discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
+
+        x_{k+1} = x_k − η_k·∇f(x_k) + μ_k·(x_k − x_{k−1})
+
+    Args:
+        a: The mass, a positive function of t written with `jax.numpy`.
+        b: The weight of the potential, a function of t.
+        h: The time step, positive. It may be traced.
+        rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
+
+    Examples:
+        >>> import vopt
+        >>> optimizer = vopt.heavy_ball(*vopt.potential_dilation(3), h=0.5)
+        >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
+        [1.     0.9444 0.8222 0.6532]
+    """
+    return momentum(*coefficients(a, b, h, rule=rule))
+
+
+def nesterov(
+    a: TimeFunction, b: TimeFunction, h: Scalar, *, rule: str = "trapezoid"
+) -> optax.GradientTransformationExtraArgs:
+    """Nesterov's method: the forced discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
+
+        y_{k+1} = x_k − η_k·∇f(x_k)
+        x_{k+1} = y_{k+1} + μ_k·(y_{k+1} − y_k)
+
+    The parameters are x; `eval_params` gives y.
+
+    Args:
+        a: The mass, a positive function of t written with `jax.numpy`.
+        b: The weight of the potential, a function of t.
+        h: The time step, positive. It may be traced.
+        rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
+
+    Examples:
+        >>> import vopt
+        >>> optimizer = vopt.nesterov(*vopt.potential_dilation(3), h=0.5)
+        >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
+        [1.     0.9383 0.8019 0.6259]
+    """
+    return momentum(*coefficients(a, b, h, rule=rule), nesterov=True)

@@ -1,0 +1,46 @@
+"""Which point of a method to report."""
+
+from typing import Any
+
+import jax
+
+from vopt import _trees
+from vopt._types import PyTree
+
+
+def _reports(node: Any) -> bool:
+    return hasattr(node, "reported_point")
+
+
+def eval_params(state: PyTree, params: PyTree) -> PyTree:
+    """The point to report: y for Nesterov's method and WWJ, and x for every other optimiser.
+
+    The parameters that optax sees are x, where the gradient is taken, which runs ahead of the
+    point y that convergence theorems speak of: x_{k+1} = y_{k+1} + μ_k·(y_{k+1} − y_k).
+
+    Args:
+        state: An optimiser's state. The method may lie inside `chain`, `partition` and the like.
+        params: The parameters x that go with that state.
+
+    Examples:
+        >>> import optax, vopt
+        >>> optimizer = vopt.momentum(mu=0.5, eta=0.25, nesterov=True)
+        >>> update, state = optimizer.update(1.0, optimizer.init(1.0))
+        >>> x = optax.apply_updates(1.0, update)
+        >>> float(x), float(vopt.eval_params(state, x))
+        (0.625, 0.75)
+    """
+    for node in jax.tree.leaves(state, is_leaf=_reports):
+        if _reports(node):
+            params = node.reported_point(params)
+    return params
+
+
+def behind(lead: PyTree, params: PyTree) -> PyTree:
+    """params − lead, where a masked part of `lead` counts as 0."""
+    return jax.tree.map(
+        lambda gap, x: x if _trees.is_masked(gap) else _trees.subtract(x, gap),
+        lead,
+        params,
+        is_leaf=_trees.is_masked,
+    )
