@@ -14,18 +14,22 @@ from vopt.lagrangians.rules import as_schedule
 _OfStep = Callable[[PyTree, PyTree, Any], Any]
 
 
-def _check_masses(mu: jax.Array, masses: jax.Array) -> None:
-    if _checks.is_traced(masses):
+def _check_tables(mus: jax.Array, etas: jax.Array, masses: jax.Array, weights: jax.Array) -> None:
+    """Name the first k at which a_k or w_k is of no use. All four start at k = 1."""
+    if _checks.is_traced(weights):
         return
-    bad = ~np.isfinite(masses[1:]) | (np.asarray(masses[1:]) == 0)
+    bad = ~np.isfinite(weights) | (np.asarray(masses) == 0)
     if not bad.any():
         return
     k = int(bad.argmax()) + 1
-    if mu[k - 1] == 0 or not jnp.isfinite(mu[k - 1]):
-        raise ValueError(f"mu must be finite and never 0, but mu({k}) = {mu[k - 1]}.")
+    mu, eta = float(mus[k - 1]), float(etas[k - 1])
+    if mu == 0 or not np.isfinite(mu):
+        raise ValueError(f"mu must be finite and never 0, but mu({k}) = {mu}.")
+    if not np.isfinite(eta):
+        raise ValueError(f"eta must be finite, but eta({k}) = {eta}.")
     raise ValueError(
-        f"The mass a_k = 1/(μ_1⋯μ_k) leaves the range of {masses.dtype} at k = {k}. "
-        f"Ask for fewer than {k} steps."
+        f"The mass a_k = 1/(μ_1⋯μ_k) or the weight a_k·η_k leaves the range of {masses.dtype} "
+        f"at k = {k}. Ask for at most {max(k - 2, 0)} steps."
     )
 
 
@@ -45,7 +49,7 @@ def discrete_lagrangian(
         f: The objective.
         mu: The momentum, a number or a function of k. It is never 0.
         eta: The step, a number or a function of k.
-        steps: The last k that is needed. Beyond it the functions give NaN.
+        steps: The last k that is needed. Outside 0 … steps the functions give NaN.
 
     Returns:
         L_d and the pair (F⁻, F⁺).
@@ -57,20 +61,22 @@ def discrete_lagrangian(
         1.80
     """
     _checks.function("f", f, "x")
-    ks = jnp.arange(1, _checks.whole("steps", steps, 1) + 2)
+    steps = _checks.whole("steps", steps, 1)
+    ks = jnp.arange(1, steps + 2)  # the last L_d needs the weight one place on
     mus, etas = jax.vmap(as_schedule("mu", mu))(ks), jax.vmap(as_schedule("eta", eta))(ks)
     masses = jnp.cumprod(jnp.append(1.0, 1 / mus))
-    _check_masses(mus, masses)
     weights = masses * jnp.append(0.0, etas)
+    _check_tables(mus, etas, masses[1:], weights[1:])
     brakes = weights * jnp.append(0.0, mus)
 
     def at(table: jax.Array, k: Any) -> jax.Array:
-        return table.at[jnp.asarray(k, int)].get(mode="fill", fill_value=jnp.nan)
+        k = jnp.asarray(k, int)
+        return jnp.where((k >= 0) & (k <= steps), table[k], jnp.nan)
 
     def Ld(x0: PyTree, x1: PyTree, k: Any) -> jax.Array:
         moves = jax.tree.leaves(_trees.subtract(x1, x0))
         kinetic = at(masses, k) * sum(jnp.vdot(move, move).real for move in moves) / 2
-        return kinetic - (at(weights, k) * f(x0) + at(weights, k + 1) * f(x1)) / 2
+        return kinetic - (at(weights, k) * f(x0) + at(weights[1:], k) * f(x1)) / 2
 
     def minus(x0: PyTree, x1: PyTree, k: Any) -> PyTree:
         return _trees.combine((-at(brakes, k), jax.grad(f)(x0)))
