@@ -102,7 +102,7 @@ def yatf() -> Problem:
         >>> print(problem.argmin.round(2), f"{problem.minimum:.4f}")
         [0.32 1.6 ] -0.6574
     """
-    argmin = jnp.array([0.32274245, 1.60240827])
+    argmin = jnp.array([0.32274246216582064, 1.6024082724400928])
     return Problem(_yatf, jnp.array([-0.25, 0.35]), -0.6574000294758537, argmin)
 
 
@@ -168,14 +168,19 @@ def log_loss(
         raise TypeError(f"labels must be whole numbers from 0, but have dtype {labels.dtype}.")
     classes = _count_classes(labels, classes)
     own = jax.nn.one_hot(labels, classes, dtype=bool, axis=0)
+    shape = (features.shape[1] + 1, classes - reference_class)
 
     def f(params: Any) -> jax.Array:
+        params = as_float(params)
+        if params.shape != shape:
+            raise ValueError(f"The weights must have x0's shape {shape}, but have {params.shape}.")
         # Samples run along the last axis, which is the one that vectorises.
         scores = logits(params, features, reference_class=reference_class).T
         margins = scores - jnp.where(own, scores, 0).sum(0, keepdims=True)
         top = jax.lax.stop_gradient(margins.max(0))
         others = jnp.where(own, 0, jnp.exp(margins - top[None])).sum(0)
-        return jnp.mean(top + jnp.log1p(jnp.expm1(-top) + others))
+        loss = jnp.mean(top + jnp.log1p(jnp.expm1(-top) + others))
+        # Traced labels could not be checked at the call.
+        return jnp.where(own.any(0).all(), loss, jnp.nan) if _checks.is_traced(labels) else loss
 
-    shape = (features.shape[1] + 1, classes - reference_class)
     return Problem(f, jnp.zeros(shape, features.dtype))
