@@ -37,6 +37,14 @@ def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
         raise TypeError(
             f"args must be a tuple, as in args=(data,), but got a {type(args).__name__}."
         )
+    for leaf in jax.tree.leaves(args):
+        try:
+            jax.typeof(leaf)
+        except TypeError as error:
+            raise TypeError(
+                f"args must hold arrays and numbers, but holds a {type(leaf).__name__}. "
+                "Bind anything else to f with functools.partial."
+            ) from error
     try:
         return _trees.as_point(x0)
     except (TypeError, ValueError) as error:
@@ -47,7 +55,13 @@ def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
 
 def bind(f: Objective, x: PyTree, args: tuple[Any, ...]) -> Callable[[PyTree], jax.Array]:
     """f as a function of x alone, checked to give a real scalar."""
-    output = jax.eval_shape(lambda x: f(x, *args), x)
+    try:
+        output = jax.eval_shape(lambda x: f(x, *args), x)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "JAX cannot trace f(x, *args). Write it with jax.numpy in place of math or NumPy, and "
+            "with jnp.where in place of `if`. Bind sizes and flags to f with functools.partial."
+        ) from error
     _checks.real_scalar_output("f", output, "Reduce it to one number, for example with jnp.sum.")
     return lambda x: _trees.as_float(f(x, *args))
 
@@ -74,9 +88,10 @@ def initial_state(optimizer: Any, x: PyTree, state: PyTree) -> PyTree:
     def layout(tree: PyTree) -> Any:
         return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
-    if layout(state) != layout(jax.eval_shape(optimizer.init, x)):
+    fresh = jax.eval_shape(optimizer.init, x)
+    if layout(state) != layout(fresh):
         raise ValueError(
             "state does not belong to this optimizer and x0. Pass the state and x of an "
             "earlier run with the same optimizer, or leave state out to start from rest."
         )
-    return state
+    return _trees.cast_like(state, fresh)  # a run may go on in another precision
