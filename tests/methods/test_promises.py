@@ -1,0 +1,327 @@
+"""What every transform promises. A new transform needs one line in TRANSFORMS."""
+
+import functools
+import inspect
+import io
+import pickle
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import vopt
+
+# The arguments of each factory are the numbers that may be traced.
+TRANSFORMS = {
+    "heavy_ball": lambda h=0.3, n=3.5, D=0.25: vopt.heavy_ball(
+        *vopt.modified_potential_dilation(n, D), h
+    ),
+    "nesterov": lambda h=0.3, lam=1.0: vopt.nesterov(*vopt.exponential_dilation(lam), h),
+    "momentum": lambda mu=0.8, eta=0.1: vopt.momentum(mu, eta, nesterov=True),
+    "wwj2": lambda h=0.5, D=0.25: vopt.wwj(2, h, D=D),
+    "wwj3": lambda h=0.5, D=0.03: vopt.wwj(3, h, D=D),
+}
+GRADIENT_ONLY = ["heavy_ball", "nesterov", "momentum"]
+SLOW_TO_COMPILE = ["wwj3"]
+STEPS = 3
+
+every_transform = pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TO_COMPILE))
+        for name in TRANSFORMS
+    ],
+)
+close = functools.partial(chex.assert_trees_all_close, rtol=1e-10, atol=1e-13)
+
+
+def start():
+    return {"u": jnp.array([1.0, -2.0]), "v": jnp.array(0.5)}
+
+
+def loss(params):
+    """A sum over the entries, so that any part of the parameters is a problem of its own."""
+    total = jnp.zeros(())
+    for leaf in jax.tree.leaves(params):
+        square = (leaf * jnp.conj(leaf)).real.astype(float)
+        total += jnp.sum(square / 2 + square**2 / 8)
+    return total
+
+
+def step(optimizer, params, state, **extra):
+    value, grad = jax.value_and_grad(loss)(params)
+    grad = jax.tree.map(jnp.conj, grad)
+    updates, state = optimizer.update(
+        grad, state, params, value=value, grad=grad, value_fn=loss, **extra
+    )
+    return optax.apply_updates(params, updates), state, updates
+
+
+def iterate(stepper, params, state, steps=STEPS):
+    for _ in range(steps):
+        params, state, _ = stepper(params, state)
+    return params, state
+
+
+def train(optimizer, params, steps=STEPS):
+    stepper = jax.jit(functools.partial(step, optimizer))
+    return iterate(stepper, params, optimizer.init(params), steps)
+
+
+@functools.cache
+def built(name):
+    return TRANSFORMS[name]()
+
+
+@functools.cache
+def stepper(name):
+    return jax.jit(functools.partial(step, built(name)))
+
+
+def alone(name, params, steps=STEPS):
+    return iterate(stepper(name), params, built(name).init(params), steps)
+
+
+def defaults(name):
+    return {key: p.default for key, p in inspect.signature(TRANSFORMS[name]).parameters.items()}
+
+
+def types(tree):
+    return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype, leaf.weak_type), tree)
+
+
+def parameter_copies(name, state):
+    """The parts of a state that have the shape of the parameters."""
+    found = []
+    optax.tree.map_params(built(name), found.append, state)
+    return found
+
+
+@every_transform
+def test_ignores_extra_arguments(name):
+    optimizer = built(name)
+    assert isinstance(optimizer, optax.GradientTransformationExtraArgs)
+    state = optimizer.init(start())
+    plain = jax.make_jaxpr(functools.partial(step, optimizer))(start(), state)
+    extra = jax.make_jaxpr(functools.partial(step, optimizer, unheard_of=1))(start(), state)
+    assert str(plain) == str(extra)
+
+
+@pytest.mark.parametrize("name", GRADIENT_ONLY)
+def test_needs_no_params(name):
+    state = built(name).init(start())
+    updates, _ = jax.jit(built(name).update)(jax.grad(loss)(start()), state)
+    close(updates, stepper(name)(start(), state)[2])
+
+
+WRAPPERS = {
+    "chain": lambda inner: optax.chain(optax.clip(1e6), inner, optax.identity()),
+    "apply_if_finite": lambda inner: optax.apply_if_finite(inner, 2),
+    "MultiSteps": lambda inner: optax.MultiSteps(inner, 2, accumulator_dtype=jnp.float64),
+}
+
+
+@every_transform
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+def test_inside_a_wrapper(name, wrapper):
+    calls = 2 * STEPS if wrapper == "MultiSteps" else STEPS
+    params, state = train(WRAPPERS[wrapper](built(name)), start(), calls)
+    expected, expected_state = alone(name, start())
+    close(params, expected)
+    close(vopt.eval_params(state, params), vopt.eval_params(expected_state, expected))
+
+
+@every_transform
+def test_inside_masked_and_partition(name):
+    part, part_state = alone(name, {"u": start()["u"], "v": jnp.zeros((), float)})
+    reported = vopt.eval_params(part_state, part)["u"]
+    frozen = optax.set_to_zero()
+    masked = optax.masked(built(name), {"u": True, "v": False})
+    for optimizer in [
+        optax.chain(masked, optax.masked(frozen, {"u": False, "v": True})),
+        optax.partition({"u": built(name), "v": frozen}, {"u": "u", "v": "v"}),
+    ]:
+        params, state = train(optimizer, start())
+        close(params, {"u": part["u"], "v": start()["v"]})
+        close(vopt.eval_params(state, params), {"u": reported, "v": start()["v"]})
+
+
+@every_transform
+def test_inside_inject_hyperparams(name):
+    params, state = train(optax.inject_hyperparams(TRANSFORMS[name])(), start())
+    assert state.hyperparams.keys() == defaults(name).keys()
+    close(params, alone(name, start())[0])
+
+
+@pytest.mark.parametrize(
+    ("method", "static"),
+    [(vopt.heavy_ball, {"a": jnp.exp, "b": jnp.exp}), (vopt.wwj, {"p": 2})],
+)
+def test_an_injected_step_can_be_changed(method, static):
+    optimizer = optax.inject_hyperparams(method, static_args=tuple(static))(**static, h=0.1)
+    state = optimizer.init(start())
+    state.hyperparams["h"] = jnp.array(0.4)
+    params, _ = iterate(jax.jit(functools.partial(step, optimizer)), start(), state)
+    close(params, train(method(**static, h=0.4), start())[0])
+
+
+@every_transform
+def test_map_params_reaches_the_parameter_copies_alone(name):
+    _, state = alone(name, start())
+    marked = optax.tree.map_params(built(name), lambda _: "copy", state)
+    leaves = jax.tree.leaves(marked)
+    assert any(isinstance(leaf, str) for leaf in leaves)
+    assert all(isinstance(leaf, str) or leaf.ndim == 0 for leaf in leaves)
+    assert optax.tree.get(marked, "count") == STEPS
+
+
+@every_transform
+def test_none_and_empty_leaves(name):
+    u, v = start().values()
+    params, state = alone(name, [None, u, (v, None), jnp.zeros((0, 2))])
+    expected, _ = alone(name, start())
+    close(params, [None, expected["u"], (expected["v"], None), jnp.zeros((0, 2))])
+    chex.assert_trees_all_equal_structs(vopt.eval_params(state, params), params)
+
+
+@every_transform
+@pytest.mark.parametrize("empty", [{}, [None]])
+def test_no_leaves(name, empty):
+    params, state = alone(name, empty)
+    assert params == empty
+    assert vopt.eval_params(state, params) == empty
+
+
+@every_transform
+@pytest.mark.parametrize("x64", [True, False])
+def test_mixed_dtypes_are_kept_under_strict_promotion(name, x64):
+    with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
+        dtypes = [jnp.bfloat16, jnp.float16, jnp.float32, jnp.complex64, float]
+        params = [jnp.ones(2, dtype) for dtype in dtypes]
+        optimizer = TRANSFORMS[name]()
+        state = jax.eval_shape(optimizer.init, params)
+        _, following, updates = jax.eval_shape(functools.partial(step, optimizer), params, state)
+        reported = jax.eval_shape(vopt.eval_params, state, params)
+    assert types(following) == types(state)
+    assert types(updates) == types(reported) == types(params)
+    assert {leaf.dtype for leaf in parameter_copies(name, state)} == {p.dtype for p in params}
+
+
+@every_transform
+def test_python_numbers_leave_no_weak_type_in_the_state(name):
+    state = built(name).init(1.0)
+    following = jax.eval_shape(stepper(name), 1.0, state)[1]
+    assert types(following) == types(state)
+
+
+@every_transform
+def test_complex_numbers_move_as_pairs_of_reals(name):
+    # The loss depends on |z| alone, so each entry keeps its phase.
+    phases = {"u": np.exp(1j * np.array([0.7, -2.0])), "v": np.array(1j)}
+    params, _ = alone(name, jax.tree.map(jnp.multiply, start(), phases))
+    close(params, jax.tree.map(jnp.multiply, alone(name, start())[0], phases))
+
+
+@every_transform
+def test_bfloat16_is_rounded_but_its_coefficients_are_not(name):
+    # In bfloat16, k = 1000 cannot be told from k + 1, and exp(k·h) is off by a factor.
+    def updates(params):
+        state = optax.tree.set(built(name).init(params), count=jnp.int32(1000))
+        return stepper(name)(params, state)[2]
+
+    coarse = updates(optax.tree.cast(start(), jnp.bfloat16))
+    close(optax.tree.cast(coarse, float), updates(start()), rtol=0.02)
+
+
+@every_transform
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_sharding_is_kept(name, axis_type, request):
+    if name.startswith("wwj") and axis_type == AxisType.Explicit:
+        reason = "the Taylor step joins leaves whose explicit shardings differ"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    mesh = jax.make_mesh((2,), ("d",), axis_types=(axis_type,))
+    specs = {"u": PartitionSpec("d"), "v": PartitionSpec()}
+    params = jax.device_put(start(), {key: NamedSharding(mesh, specs[key]) for key in specs})
+    with jax.set_mesh(mesh):
+        first = built(name).init(params)
+        moved, second, updates = stepper(name)(params, first)
+    for leaf in [updates["u"], *parameter_copies(name, first), *parameter_copies(name, second)]:
+        assert leaf.ndim == 0 or leaf.sharding.is_equivalent_to(params["u"].sharding, 1)
+    close(jax.device_get(moved), alone(name, start(), 1)[0])
+
+
+@every_transform
+def test_state_is_a_named_tuple_of_arrays(name):
+    for state in [built(name).init(start()), alone(name, start())[1]]:
+        assert isinstance(state, tuple)
+        assert state._fields
+        assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
+        assert optax.tree.get(state, "count").dtype == jnp.int32
+
+
+@every_transform
+def test_count_does_not_wrap(name):
+    largest = np.iinfo(np.int32).max
+    state = optax.tree.set(built(name).init(start()), count=jnp.int32(largest - 1))
+    for _ in range(3):
+        params, state, _ = stepper(name)(start(), state)
+        assert optax.tree.get(state, "count") == largest
+        chex.assert_tree_all_finite(params)
+
+
+@every_transform
+def test_state_can_be_saved_and_restored(name):
+    params, state = alone(name, start())
+    file = io.BytesIO()
+    np.savez(file, *jax.tree.leaves(state))
+    file.seek(0)
+    layout = jax.tree.structure(TRANSFORMS[name]().init(start()))
+    for restored in [layout.unflatten(np.load(file).values()), pickle.loads(pickle.dumps(state))]:
+        chex.assert_trees_all_equal(
+            iterate(stepper(name), params, restored), alone(name, start(), 2 * STEPS)
+        )
+
+
+@pytest.mark.slow
+@every_transform
+def test_vmap_and_grad_reach_the_hyperparameters(name):
+    point = np.array(list(defaults(name).values()))
+
+    def losses(numbers):
+        optimizer = TRANSFORMS[name](*numbers)
+
+        def body(carry, _):
+            params, state, _ = step(optimizer, *carry)
+            return (params, state), loss(params)
+
+        values = jax.lax.scan(body, (start(), optimizer.init(start())), length=STEPS)[1]
+        return values.sum(), values[-1]
+
+    shifts = 1e-6 * np.eye(len(point))
+    batch = np.vstack([point, point + shifts, point - shifts])
+    (sums, last), slopes = jax.jit(jax.vmap(jax.value_and_grad(losses, has_aux=True)))(batch)
+    assert_allclose(last[0], loss(alone(name, start())[0]), rtol=1e-10)
+    above, below = np.split(sums[1:], 2)
+    assert_allclose(slopes[0], (above - below) / 2e-6, rtol=1e-6)
+
+
+@every_transform
+@pytest.mark.parametrize(
+    ("bad", "error"),
+    [(np.nan, ValueError), (np.inf, ValueError), (np.ones(2), ValueError), ("1", TypeError)],
+)
+def test_a_bad_argument_is_named_at_the_call(name, bad, error):
+    for argument in defaults(name):
+        with pytest.raises(error, match=f"^{argument} must be"):
+            TRANSFORMS[name](**{argument: bad})
+
+
+@every_transform
+def test_prints_nothing(name, capfd):
+    jax.block_until_ready(alone(name, start()))
+    assert capfd.readouterr() == ("", "")
