@@ -161,6 +161,8 @@ def test_a_given_mask_replaces_the_default():
     "axis",
     [
         np.ones((3, 2)),
+        [np.ones(2)] * 3,
+        [jax.random.key(0)] * 3,
         jax.random.split(jax.random.key(0), 3),
         {"n": [3, 4, 5], "D": np.ones(3)},
         {"n": np.arange(3, 6)},

@@ -178,18 +178,21 @@ def paths(runs: _Runs, f: Objective | None = None, *, ax: Axes | None = None, **
     return ax
 
 
-def _is_flat(node: Any) -> bool:
-    return isinstance(node, list | tuple | range) and all(np.ndim(item) == 0 for item in node)
+def _is_array(node: Any) -> bool:
+    """Whether a sequence is one array. A tuple of arrays is several, which vary together."""
+    if not isinstance(node, list | tuple | range) or any(isinstance(i, Mapping) for i in node):
+        return False
+    return not isinstance(node, tuple) or all(np.ndim(item) == 0 for item in node)
 
 
 def _positions(name: str, axis: Any) -> tuple[str, np.ndarray]:
     """An axis's title, and its places: the numbers themselves if distinct, or else indices."""
-    leaves = jax.tree.leaves(axis, is_leaf=_is_flat)
-    lengths = {len(leaf) if _is_flat(leaf) or np.ndim(leaf) else 0 for leaf in leaves}
+    leaves = jax.tree.leaves(axis, is_leaf=_is_array)
+    lengths = {len(leaf) if _is_array(leaf) or np.ndim(leaf) else 0 for leaf in leaves}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"grid[{name!r}] must hold arrays with one leading length, at least 1.")
-    keys = jax.dtypes.issubdtype(getattr(axis, "dtype", float), jax.dtypes.prng_key)
-    if leaves[0] is axis and not keys:
+    dtype = getattr(leaves[0][0], "dtype", float)
+    if leaves[0] is axis and not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         x = np.asarray(axis)
         if x.ndim == 1 and x.dtype.kind in "iuf" and len(np.unique(x[np.isfinite(x)])) == len(x):
             return name, x.astype(float)
