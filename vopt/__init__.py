@@ -1,8 +1,10 @@
 """Variational accelerated optimisation: an optimiser is a discretised Lagrangian."""
 
-from vopt import problems
+from vopt import plot, problems
 from vopt.drivers.results import Status, Trajectory
 from vopt.drivers.run import run
+from vopt.drivers.sweeps.grid import columns
+from vopt.drivers.sweeps.sweep import sweep
 from vopt.lagrangians.converse import discrete_lagrangian
 from vopt.lagrangians.damping import from_damping
 from vopt.lagrangians.families import (
@@ -15,11 +17,14 @@ from vopt.lagrangians.families import (
 from vopt.lagrangians.rules import coefficients
 from vopt.methods.momentum import heavy_ball, momentum, nesterov
 from vopt.methods.reporting import eval_params
+from vopt.methods.taylor.step import taylor_step
+from vopt.methods.wwj import wwj
 
 __all__ = [
     "Status",
     "Trajectory",
     "coefficients",
+    "columns",
     "discrete_lagrangian",
     "eval_params",
     "exponential_dilation",
@@ -30,7 +35,11 @@ __all__ = [
     "modified_potential_dilation",
     "momentum",
     "nesterov",
+    "plot",
     "potential_dilation",
     "problems",
     "run",
+    "sweep",
+    "taylor_step",
+    "wwj",
 ]

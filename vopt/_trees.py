@@ -1,12 +1,15 @@
 """Arithmetic on pytrees whose leaves may differ in dtype."""
 
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
+from jax.sharding import PartitionSpec
 
 from vopt._types import PyTree
 
@@ -24,7 +27,7 @@ def as_point(tree: PyTree) -> PyTree:
         return (
             isinstance(node, list)
             and bool(node)
-            and all(isinstance(item, int | float | complex) or is_numbers(item) for item in node)
+            and all(isinstance(item, numbers.Number) or is_numbers(item) for item in node)
         )
 
     def convert(leaf: Any) -> jax.Array:
@@ -104,3 +107,28 @@ def unmask(part: PyTree, whole: PyTree) -> PyTree:
 def zeros_like(tree: PyTree) -> PyTree:
     """Zeros with each leaf's dtype and sharding, and no weak type to change after a step."""
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, as_float(leaf).dtype), tree)
+
+
+def _reshard(leaf: jax.Array, like: jax.Array, spec: PartitionSpec) -> jax.Array:
+    sharding = jax.typeof(like).sharding
+    return jax.reshard(leaf, sharding.update(spec=spec)) if any(sharding.spec) else leaf
+
+
+def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
+    """One real vector, with complex numbers as pairs, and the way back to the tree's dtypes."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(as_float, tree))
+    dtype = real_dtype(tree)
+    # Leaves that are sharded explicitly must agree before they are joined.
+    whole = [_reshard(x, x, PartitionSpec()) for x in leaves]
+    parts = [(x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in whole]
+    vector, split = ravel_pytree(jax.tree.map(lambda part: part.astype(dtype), parts))
+
+    def unravel(vector: jax.Array) -> PyTree:
+        joined = [jax.lax.complex(*part) if len(part) == 2 else part[0] for part in split(vector)]
+        placed = [
+            _reshard(x, like, jax.typeof(like).sharding.spec)
+            for x, like in zip(joined, leaves, strict=True)
+        ]
+        return jax.tree.unflatten(structure, cast_like(placed, leaves))
+
+    return vector, unravel

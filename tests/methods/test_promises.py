@@ -240,10 +240,7 @@ def test_bfloat16_is_rounded_but_its_coefficients_are_not(name):
 
 @every_transform
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-def test_sharding_is_kept(name, axis_type, request):
-    if name.startswith("wwj") and axis_type == AxisType.Explicit:
-        reason = "the Taylor step joins leaves whose explicit shardings differ"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_sharding_is_kept(name, axis_type):
     mesh = jax.make_mesh((2,), ("d",), axis_types=(axis_type,))
     specs = {"u": PartitionSpec("d"), "v": PartitionSpec()}
     params = jax.device_put(start(), {key: NamedSharding(mesh, specs[key]) for key in specs})

@@ -1,0 +1,1 @@
+"""Sweeps: the grid, its blocks on the devices, and the folder that saves them."""

@@ -1,0 +1,157 @@
+"""A grid of named axes, held on the host, and its results as columns."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vopt import _checks
+from vopt._types import PyTree
+
+
+def is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def to_data(leaf: Any) -> Any:
+    """Random keys as the integers that they hold, which NumPy can store."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
+def from_data(data: Any, like: Any) -> Any:
+    if not is_key(like):
+        return data
+    impls = []  # `key_impl` takes an array and not its description
+    jax.eval_shape(lambda key: impls.append(jax.random.key_impl(key)), like)
+    return jax.random.wrap_key_data(data, impl=impls[0])
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether this is a list of numbers, or of such lists, and so one array."""
+    return isinstance(node, list | tuple | range) and all(
+        isinstance(item, numbers.Number) or getattr(item, "ndim", None) == 0 or _is_numbers(item)
+        for item in node
+    )
+
+
+def _is_array(node: Any) -> bool:
+    # A tuple of lists is a pair of axes that vary together.
+    return _is_numbers(node) and not (isinstance(node, tuple) and any(map(_is_numbers, node)))
+
+
+def _as_array(name: str, leaf: Any) -> Any:
+    if _checks.is_traced(leaf):
+        raise TypeError(f"Axis {name!r} is traced. Call sweep from Python; under jit use jax.vmap.")
+    try:
+        if isinstance(leaf, list | tuple) and any(isinstance(item, jax.Array) for item in leaf):
+            return jnp.stack(leaf)
+        if isinstance(leaf, jax.Array):
+            return leaf
+        array = np.asarray(leaf)
+        jax.typeof(array)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Axis {name!r} must be an array, a list of numbers or a pytree of arrays, but holds "
+            f"{leaf!r:.60}. Loop over anything else in Python."
+        ) from error
+
+
+def _as_axis(name: str, axis: Any) -> PyTree:
+    tree = jax.tree.map(lambda leaf: _as_array(name, leaf), axis, is_leaf=_is_array)
+    leaves = jax.tree.leaves(tree)
+    if any(leaf.ndim == 0 for leaf in leaves):
+        raise ValueError(f"Axis {name!r} holds a single number. Put it in a list, or in an array.")
+    lengths = sorted({len(leaf) for leaf in leaves})
+    if len(lengths) > 1:
+        raise ValueError(
+            f"The arrays of axis {name!r} vary together, but have the lengths {lengths}. "
+            "Give them one length, or make each an axis of its own."
+        )
+    if not any(lengths):
+        raise ValueError(f"Axis {name!r} is empty. Give it at least one value, or leave it out.")
+    return tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    axes: dict[str, PyTree]  # NumPy arrays, with keys as their data
+    point: dict[str, PyTree]  # the shapes and dtypes of one point
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def take(self, indices: np.ndarray) -> dict[str, PyTree]:
+        """The points at these places of the flattened grid."""
+        places = np.unravel_index(indices, self.shape)
+        return {
+            name: jax.tree.map(lambda leaf, place=place: leaf[place], axis)
+            for (name, axis), place in zip(self.axes.items(), places, strict=True)
+        }
+
+
+def read(grid: Mapping[str, Any]) -> Grid:
+    if not isinstance(grid, Mapping) or not all(isinstance(name, str) for name in grid):
+        raise TypeError(f"grid must be a dict of axes, like {{'h': [0.1, 0.2]}}, not {grid!r:.60}.")
+    if not grid:
+        raise ValueError("grid has no axis. Give it at least one, like {'h': [0.1, 0.2]}.")
+    axes = {name: _as_axis(name, axis) for name, axis in grid.items()}
+    return Grid(
+        {name: jax.tree.map(lambda a: np.asarray(to_data(a)), axis) for name, axis in axes.items()},
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), axes),
+        tuple(len(jax.tree.leaves(axis)[0]) for axis in axes.values()),
+    )
+
+
+def named_leaves(tree: PyTree, root: str = "") -> list[tuple[str, Any]]:
+    """Each leaf with its path, written as root.field.0."""
+    return [
+        (".".join(filter(None, [root, jax.tree_util.keystr(path, simple=True, separator=".")])), x)
+        for path, x in jax.tree.leaves_with_path(tree)
+    ]
+
+
+def _split(name: str, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    for index in np.ndindex(rows.shape[1:]):
+        yield name + "".join(f"[{i}]" for i in index), rows[:, *index]
+
+
+def columns(grid: Mapping[str, Any], result: PyTree) -> dict[str, np.ndarray]:
+    """A sweep as a table with one row for each run, which `pandas.DataFrame` takes as it is.
+
+    The axes come first. A result's columns are named by their paths in its pytree, a bare array
+    is named "result", and each entry of a vector has a column, as in "x[0]".
+
+    Args:
+        grid: The grid that `sweep` was given.
+        result: What it returned, or any pytree of arrays with the grid's leading axes.
+
+    Examples:
+        >>> import vopt
+        >>> grid = {"n": [1, 2], "h": [0.5]}
+        >>> vopt.columns(grid, vopt.sweep(lambda n, h: {"t": n * h}, grid))
+        {'n': array([1, 2]), 'h': array([0.5, 0.5]), 't': array([0.5, 1. ])}
+    """
+    known = read(grid)
+    table: dict[str, np.ndarray] = {}
+    for axis, tree in known.take(np.arange(known.size)).items():
+        for name, rows in named_leaves(tree, axis):
+            table.update(_split(name, rows))
+    for name, leaf in named_leaves(result):
+        if np.shape(leaf)[: len(known.shape)] != known.shape:
+            raise ValueError(
+                f"result {name} has shape {np.shape(leaf)}, which does not start with the grid's "
+                f"{known.shape}. Pass the grid that this result came from."
+            )
+        data = np.asarray(to_data(leaf))
+        rows = data.reshape(known.size, *data.shape[len(known.shape) :])
+        for label, column in _split(name or "result", rows):
+            table[f"result.{label}" if label in table else label] = column
+    return table

@@ -1,0 +1,137 @@
+"""An experiment over a grid, in blocks, on every core and device."""
+
+import os
+import threading
+from collections.abc import Callable, Mapping
+from concurrent import futures
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from vopt import _checks
+from vopt._types import PyTree
+from vopt.drivers.progress import bar
+from vopt.drivers.sweeps import blocks
+from vopt.drivers.sweeps.checkpoint import Folder
+from vopt.drivers.sweeps.grid import read
+from vopt.drivers.sweeps.table import Table
+
+
+def _threads(devices: int) -> int:
+    if jax.process_count() > 1:
+        return 1  # every process must start its collectives in the same order
+    if jax.default_backend() != "cpu":
+        return 2  # one waits for the devices while the other stores and saves
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(2, -(-(cores or 1) // devices))
+
+
+def _for_each(work: Callable[[int], None], items: range, threads: int) -> None:
+    """Stops at the first error or Ctrl-C, once the items under way are finished."""
+    queue, lock, stop = iter(items), threading.Lock(), threading.Event()
+
+    def drain() -> None:
+        while not stop.is_set():
+            with lock:
+                item = next(queue, None)
+            if item is None:
+                return
+            work(item)
+
+    if threads == 1 or len(items) < 2:
+        return drain()
+    with futures.ThreadPoolExecutor(threads) as pool:
+        try:
+            for worker in futures.as_completed([pool.submit(drain) for _ in range(threads)]):
+                worker.result()
+        finally:
+            stop.set()
+    return None
+
+
+def _resume(folder: Folder, program: blocks.Program, count: int) -> np.ndarray:
+    """Load what is saved, check that this experiment made it, and return the missing blocks."""
+    saved = np.array([folder.load(index) for index in range(count)])
+    if jax.process_count() > 1:
+        saved = multihost_utils.process_allgather(saved).all(0)
+    if saved.any():
+        # One block's worth of runs from all over the saved ones, each in the lane that it had.
+        lanes = np.arange(folder.block * program.devices)
+        homes = np.flatnonzero(saved)[np.linspace(0, saved.sum() - 1, len(lanes)).astype(int)]
+        indices = homes * folder.block + lanes % folder.block
+        indices = np.minimum(indices, folder.table.grid.size - 1)
+        fresh = program.call(indices.reshape(program.devices, -1))
+        folder.verify(indices, [rows.reshape(len(lanes), *rows.shape[2:]) for rows in fresh])
+    return np.flatnonzero(~saved)
+
+
+def sweep(
+    experiment: Callable[..., PyTree],
+    grid: Mapping[str, Any],
+    *,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    block: int | None = None,
+) -> PyTree:
+    """Call an experiment at every point of a grid: result[i, j] = experiment(a=a[i], b=b[j]).
+
+    It compiles once, and runs `vmap` over blocks of points on every core, device and process.
+    The same call gives the same bits each time. Call it from Python, not under `jit`.
+
+    Args:
+        experiment: A pure function that JAX can trace, with one argument for each axis.
+        grid: A dict of axes. An axis is an array, a list of numbers, or a pytree of arrays
+            with a shared leading axis.
+        progress: Whether to show a bar. By default long work shows one in a terminal or notebook.
+        checkpoint: A folder in which to save each finished block. The same call then does only
+            what is missing.
+        block: How many runs go through one `vmap`. The default comes from the experiment's shapes.
+
+    Returns:
+        The experiment's pytree, with one leading axis for each entry of the grid, in order.
+
+    Examples:
+        >>> import vopt
+        >>> def final_point(n, h):
+        ...     optimizer = vopt.nesterov(*vopt.potential_dilation(n), h)
+        ...     return vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).x
+        >>> print(vopt.sweep(final_point, {"n": [3, 4], "h": [0.1, 0.3, 0.5]}).round(3))
+        [[0.983 0.854 0.626]
+         [0.989 0.9   0.735]]
+    """
+    known = read(grid)
+    traced = blocks.trace(experiment, known)
+    closes_over_tracers = len(traced.jaxpr.in_avals) > len(jax.tree.leaves(known.point))
+    if closes_over_tracers or _checks.is_traced(traced.jaxpr.consts):
+        raise TypeError(
+            "sweep cannot run under jit, vmap or grad. Put these inside the experiment."
+        )
+    table = Table(known, traced.out_info)
+    if block is None:
+        size = blocks.block_size(traced, known.size)
+    else:
+        size = min(_checks.whole("block", block, 1), known.size)
+    folder = None if checkpoint is None else Folder(checkpoint, table, size, block is not None)
+    size = folder.block if folder else size
+    program, count = blocks.build(experiment, known, size), -(-known.size // size)
+    missing = _resume(folder, program, count) if folder else np.arange(count)
+    left = int(np.minimum(size, known.size - missing * size).sum())
+
+    def work(start: int) -> None:
+        batch = missing[start : start + program.devices]
+        indices = np.resize(batch, program.devices)[:, None] * size + np.arange(size)
+        leaves = program.call(np.minimum(indices, known.size - 1))
+        for device, index in enumerate(batch):
+            for rows, leaf in zip(table.rows(index, size), leaves, strict=True):
+                rows[...] = leaf[device, : len(rows)]
+            if folder:
+                folder.save(index)
+            with shown.get_lock():
+                shown.update(min(size, known.size - index * size))
+
+    wanted = progress if jax.process_index() == 0 else False
+    with bar(wanted, known.size, "run", known.size - left) as shown:
+        _for_each(work, range(0, len(missing), program.devices), _threads(program.devices))
+    return table.finish()

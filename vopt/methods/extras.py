@@ -1,0 +1,33 @@
+"""The extra arguments of `update`, under optax's names."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+from vopt import _checks, _trees
+from vopt._types import PyTree
+
+_FILLED_BY_OPTAX = ("value", "grad", "value_fn")
+
+
+def require(method: str, name: str, value: Any, call: str) -> Any:
+    if value is None:
+        raise ValueError(f"{method} needs {name}. Call {call}, or use vopt.run, which does so.")
+    return value
+
+
+def objective(method: str, params: PyTree, extra: Mapping[str, Any]) -> Callable[..., jax.Array]:
+    """`value_fn` as a function of params alone. As in optax, it gets the extras that it names."""
+    call = "update(grads, state, params, value_fn=f)"
+    require(method, "params", params, call)
+    value_fn = require(method, "value_fn", extra.get("value_fn"), call)
+    _checks.function("value_fn", value_fn, "params")
+    names = list(inspect.signature(value_fn).parameters)[1:]
+    wanted = {name: extra[name] for name in names if name in extra and name not in _FILLED_BY_OPTAX}
+    f = functools.partial(value_fn, **wanted)
+    remedy = "Reduce it to one number, for example with jnp.sum."
+    _checks.real_scalar_output("value_fn", jax.eval_shape(f, params), remedy)
+    return lambda x: _trees.as_float(f(x))

@@ -1,0 +1,1 @@
+"""The side problem of WWJ: minimising a regularised Taylor polynomial."""

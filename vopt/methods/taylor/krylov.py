@@ -1,0 +1,124 @@
+"""The minimiser of g·s + s·Hs/2 + σ·|s|ᵖ/p from products H·v, in a fixed number of vectors.
+
+Conjugate gradients find a stationary point. It is the global minimiser unless H + λI has a
+direction of negative curvature, so a second pass looks for one, and the search goes on along it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vopt.methods.taylor.regulariser import Regulariser, norm
+
+Product = Callable[[jax.Array], jax.Array]
+
+MAX_PRODUCTS = 2000
+_MAX_PROBES = 300
+_MAX_ESCAPES = 8
+_UNSEEN = 1e-3  # about the chance that a finished probe has missed negative curvature
+
+
+class _Descent(NamedTuple):
+    s: jax.Array
+    slope: jax.Array  # g + H·s
+    residual: jax.Array  # the whole gradient
+    direction: jax.Array
+    done: jax.Array
+    products: jax.Array
+
+
+def _descend(product: Product, term: Regulariser, pull: jax.Array, start: _Descent) -> _Descent:
+    """Polak-Ribière conjugate gradients, which take the global minimum on each line."""
+    tolerance = jnp.finfo(pull.dtype).eps ** 0.8
+
+    def iterate(at: _Descent) -> _Descent:
+        size = norm(at.direction)
+        d = at.direction / size
+        Hd = product(d)
+        curvature, along = d @ Hd, at.s @ d
+        tilt = at.slope @ d - curvature * along
+        length = term.length(jnp.abs(tilt), curvature, jax.nn.relu(at.s @ at.s - along**2))
+        move = jnp.where(tilt > 0, -length, length) - along
+        s, slope = at.s + move * d, at.slope + move * Hd
+        radius = norm(s)
+        residual = slope + term.shift(radius) * s
+        beta = residual @ (residual - at.residual) / (at.residual @ at.residual)
+        # After an escape the old direction is no longer conjugate to anything.
+        beta = jnp.where((beta > 0) & jnp.isfinite(beta) & (at.products > 0), beta, 0)
+        scale = pull + radius * (term.shift(radius) + norm(Hd))
+        done = norm(residual) <= tolerance * scale
+        return _Descent(s, slope, residual, beta * at.direction - residual, done, at.products + 1)
+
+    return jax.lax.while_loop(
+        lambda at: ~at.done & (at.products < MAX_PRODUCTS) & jnp.isfinite(at.s[0]), iterate, start
+    )
+
+
+class _Probe(NamedTuple):
+    residual: jax.Array
+    direction: jax.Array
+    energy: jax.Array
+    margin: jax.Array
+    products: jax.Array
+
+
+def _noise(like: jax.Array) -> jax.Array:
+    """Fixed pseudo-random numbers in (−1, 1), by a hash that costs a tenth of `jax.random`."""
+    bits = jnp.arange(1, len(like) + 1, dtype=jnp.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return bits.astype(like.dtype) / 2.0**31 - 1
+
+
+def _negative_direction(product: Product, shift: jax.Array, like: jax.Array) -> jax.Array:
+    """A direction in which H + λI curves down, or zeros.
+
+    While conjugate gradients meet positive curvature alone, no part of their residual along a
+    negative eigenvector shrinks. So a small residual, from a random start, rules these out.
+    """
+    slack = jnp.finfo(like.dtype).eps ** 0.5
+
+    def iterate(at: _Probe) -> _Probe:
+        d, square = at.direction, at.residual @ at.residual
+        Hd = product(d)
+        # The margin keeps rounding error, and a singular H + λI, from passing for negative.
+        margin = jnp.where(at.products == 0, slack * (shift + norm(Hd) / norm(d)), at.margin)
+        image = Hd + (shift + margin) * d
+        energy = d @ image
+        residual = at.residual - square / energy * image
+        following = jnp.where(energy > 0, residual + residual @ residual / square * d, d)
+        return _Probe(residual, following, energy, margin, at.products + 1)
+
+    def unfinished(at: _Probe) -> jax.Array:
+        return (at.energy > 0) & (norm(at.residual) > _UNSEEN) & (at.products < _MAX_PROBES)
+
+    noise = _noise(like)
+    start = _Probe(noise, noise, jnp.ones_like(shift), shift, jnp.int32(0))
+    end = jax.lax.while_loop(unfinished, iterate, start)
+    return jnp.where(end.energy < 0, end.direction, 0)
+
+
+def minimise(
+    g: jax.Array, product: Product, term: Regulariser, pull: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The minimiser, and whether it was found. If not, the point still lowers the model.
+
+    Residuals are measured against `pull`, the size of the gradient in the whole problem.
+    """
+
+    def attempt(carry: tuple[_Descent, jax.Array]) -> tuple[_Descent, jax.Array]:
+        at, rounds = carry
+        fresh = at._replace(done=norm(at.direction) == 0, products=jnp.int32(0))
+        end = _descend(product, term, pull, fresh)
+        escape = _negative_direction(product, term.shift(norm(end.s)), g)
+        return end._replace(direction=escape), rounds + 1
+
+    def unfinished(carry: tuple[_Descent, jax.Array]) -> jax.Array:
+        at, rounds = carry
+        return (rounds == 0) | (at.direction.any() & (rounds < _MAX_ESCAPES))
+
+    start = _Descent(jnp.zeros_like(g), g, g, -g, jnp.array(False), jnp.int32(0))
+    end, _ = jax.lax.while_loop(unfinished, attempt, (start, jnp.int32(0)))
+    return end.s, end.done & ~end.direction.any()

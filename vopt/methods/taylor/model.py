@@ -1,0 +1,148 @@
+"""The regularised Taylor model of f at x, and the step that minimises it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vopt import _trees
+from vopt._types import Objective
+from vopt.methods.taylor import dense, krylov
+from vopt.methods.taylor.regulariser import Regulariser, norm
+
+_MAX_LINEARISATIONS = 100
+
+
+def _derivatives(along: Callable[[Any], jax.Array], order: int, t: Any) -> list[jax.Array]:
+    """A function of one number and its first `order` derivatives."""
+    if order == 0:
+        return [along(t)]
+    lower = functools.partial(_derivatives, along, order - 1)
+    values, slopes = jax.jvp(lower, (t,), (jnp.ones_like(t),))
+    return [*values, slopes[-1]]
+
+
+class Model(NamedTuple):
+    """m(s) = g·s + Σ_{j=2}^{p−1} Dʲf(x)[s]ʲ/j! + σ·|s|ᵖ/p, on flat real vectors."""
+
+    f: Objective
+    x: jax.Array
+    g: jax.Array
+    term: Regulariser
+    is_dense: bool
+
+    def terms(self, s: jax.Array) -> list[jax.Array]:
+        """The gradients of the polynomial's terms of degree 1, 2, …, p − 1."""
+        zero = jnp.zeros((), s.dtype)
+        _, *higher = _derivatives(lambda t: jax.grad(self.f)(self.x + t * s), self.term.p - 2, zero)
+        return [self.g, *(part / float(math.factorial(j)) for j, part in enumerate(higher, 1))]
+
+    def gradient(self, s: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.add, self.terms(s), self.term.shift(norm(s)) * s)
+
+    def value(self, s: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """m(s), and the size of the numbers that it sums."""
+        # By Euler's identity a term of degree j is s·∇term/j.
+        parts = [s @ part / j for j, part in enumerate(self.terms(s), 1)]
+        stacked = jnp.stack([*parts, self.term.shift(norm(s)) * (s @ s) / self.term.p])
+        return stacked.sum(), jnp.abs(stacked).sum()
+
+
+def _matrix(product: krylov.Product, like: jax.Array) -> jax.Array:
+    return jax.vmap(product)(jnp.eye(len(like), dtype=like.dtype))
+
+
+def _minimise_quadratic(
+    model: Model, g: jax.Array, product: krylov.Product, term: Regulariser, shift: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    if not model.is_dense:
+        return krylov.minimise(g, product, term, norm(model.g))
+    H = _matrix(product, g)
+    return jnp.where(jnp.isfinite(H).all(), dense.minimise(g, H, term, shift), jnp.nan), jnp.array(
+        True
+    )
+
+
+class _Search(NamedTuple):
+    s: jax.Array
+    value: jax.Array
+    sigma: jax.Array
+    solved: jax.Array
+    tries: jax.Array
+
+
+def _minimise_polynomial(model: Model, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Newton's method on m, with m's own regulariser on each move, stiffened until m falls."""
+    eps, (sigma, p) = jnp.finfo(shift.dtype).eps, model.term
+
+    def refine(at: _Search) -> _Search:
+        gradient, product = jax.linearize(model.gradient, at.s)
+        guess = jnp.where(at.tries == 0, shift, 0)
+        move, exact = _minimise_quadratic(model, gradient, product, Regulariser(at.sigma, p), guess)
+        s = at.s + move
+        value, size = model.value(s)
+        falls = value <= at.value + eps**0.75 * size
+        solved = exact & (norm(move) <= eps**0.5 * norm(s))  # the error is this move squared
+        stiffer = 4 * at.sigma + p * (value - at.value) / norm(move) ** p
+        s, value = _trees.where(falls | solved, (s, value), (at.s, at.value))
+        weight = jnp.where(falls, jnp.maximum(sigma, at.sigma / 8), stiffer)
+        return _Search(s, value, weight, solved, at.tries + 1)
+
+    def unfinished(at: _Search) -> jax.Array:
+        return ~at.solved & (at.tries < _MAX_LINEARISATIONS) & jnp.isfinite(at.sigma)
+
+    origin = jnp.zeros_like(model.g), jnp.zeros_like(shift)
+    end = jax.lax.while_loop(
+        unfinished, refine, _Search(*origin, sigma, jnp.array(False), jnp.int32(0))
+    )
+    return jnp.where(end.solved | (end.value < 0), end.s, jnp.nan), end.solved
+
+
+def _solve_linear(is_dense: bool, product: krylov.Product, b: jax.Array) -> jax.Array:
+    """Solve with the model's Hessian. It is singular only at an s = 0 that has no derivative."""
+    info = jnp.finfo(b.dtype)
+    if is_dense:
+        matrix = _matrix(product, b)
+        ridge = info.eps * jnp.abs(matrix).max() + info.tiny**0.25
+        return jnp.linalg.solve(matrix + ridge * jnp.eye(len(b), dtype=b.dtype), b)
+    ridge, tolerance = float(info.tiny) ** 0.25, float(info.eps) ** 0.8
+
+    def solve(apply: krylov.Product, b: jax.Array) -> jax.Array:
+        return jax.scipy.sparse.linalg.cg(apply, b, tol=tolerance, maxiter=krylov.MAX_PRODUCTS)[0]
+
+    return jax.lax.custom_linear_solve(lambda v: product(v) + ridge * v, b, solve, symmetric=True)
+
+
+def minimise(model: Model, curvature: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The step, the curvature c with |s| = |g|/(c + λ), and whether the model was minimised.
+
+    The last step's c gives a close guess at λ. Derivatives come from the equation ∇m(s) = 0,
+    by the implicit function theorem, and do not pass through the iterations.
+    """
+    term = model.term
+
+    def solve(*_: Any) -> tuple[jax.Array, jax.Array]:
+        pull = norm(model.g)
+        shift = term.shift(term.length(pull, curvature))
+        if term.p == 3:
+            product = jax.linearize(jax.grad(model.f), model.x)[1]
+            s, solved = _minimise_quadratic(model, model.g, product, term, shift)
+        else:
+            s, solved = _minimise_polynomial(model, shift)
+        # Where f has no finite higher derivatives, step as if they were 0.
+        finite = jnp.isfinite(s).all()
+        s = jnp.where(finite, s, -model.g * (term.free_length(pull) / jnp.where(pull, pull, 1)))
+        radius = norm(s)
+        seen = pull / radius - term.shift(radius)
+        return s, jnp.stack(
+            [jnp.where(jnp.isfinite(seen), seen, 0), (solved & finite).astype(s.dtype)]
+        )
+
+    linear = functools.partial(_solve_linear, model.is_dense)
+    s, (seen, solved) = jax.lax.custom_root(
+        model.gradient, jnp.zeros_like(model.g), solve, linear, has_aux=True
+    )
+    return s, seen, solved > 0

@@ -1,0 +1,75 @@
+"""The regularised Taylor step as an optax transform."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt import _checks, _trees
+from vopt._types import PyTree, Scalar
+from vopt.methods import extras
+from vopt.methods.taylor import model
+from vopt.methods.taylor.regulariser import Regulariser
+
+_SOLVERS = ("auto", "dense", "matrix_free")
+_LARGEST_DENSE = 100
+
+
+class TaylorState(NamedTuple):
+    count: jax.Array
+    curvature: jax.Array  # of f along the last step, from which the next solve starts
+    unsolved: jax.Array  # how many side problems have not converged
+
+
+def taylor_step(
+    p: int, h: Scalar, *, N: Scalar = 2.0, solver: str = "auto"
+) -> optax.GradientTransformationExtraArgs:
+    """Step to the minimiser of f's regularised Taylor polynomial of degree p − 1.
+
+        x_{k+1} = argmin_y f_{p−1}(y; x_k) + N/(p·hᵖ)·|y − x_k|ᵖ
+
+    p = 2 is gradient descent with the rate h²/N. p = 3 is Newton's method with cubic
+    regularisation, and takes the global minimiser, so it leaves saddles. For p ≥ 4 the step is a
+    stationary point that lowers the model. `update` needs `params` and `value_fn`, and
+    `state.unsolved` counts the steps whose model was lowered but not minimised.
+
+    Args:
+        p: The order, a whole number from 2.
+        h: The time step, positive. It may be traced.
+        N: The weight of the regulariser, positive.
+        solver: "dense" forms the Hessian, and "matrix_free" only its products with vectors.
+            "auto" takes the first up to 100 unknowns.
+
+    Examples:
+        >>> import vopt
+        >>> newton = vopt.taylor_step(3, h=1.0)
+        >>> path = vopt.run(lambda x: (x**2 - 1) ** 2, 0.0, newton, 8)  # from a maximum
+        >>> print(f"{abs(path.x):.6f}", path.state.unsolved)
+        1.000000 0
+    """
+    p, h, N = _checks.whole("p", p, 2), _checks.positive("h", h), _checks.positive("N", N)
+    _checks.one_of("solver", solver, _SOLVERS)
+
+    def init(params: PyTree) -> TaylorState:
+        zero = jnp.zeros((), jnp.int32)
+        return TaylorState(zero, jnp.zeros((), _trees.real_dtype(params)), zero)
+
+    def update(
+        grads: PyTree, state: TaylorState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, TaylorState]:
+        f = extras.objective("taylor_step", params, extra)
+        state = state._replace(count=optax.safe_increment(state.count))
+        dtype = _trees.real_dtype(params)
+        sigma = jnp.asarray(N, dtype) / jnp.asarray(h, dtype) ** p
+        if p == 2 or not optax.tree.size(params):
+            return _trees.cast_like(_trees.combine((-1 / sigma, grads)), params), state
+        x, unravel = _trees.ravel(params)
+        is_dense = solver == "dense" or (solver == "auto" and x.size <= _LARGEST_DENSE)
+        g = _trees.ravel(_trees.cast_like(grads, params))[0]
+        at_x = model.Model(lambda x: f(unravel(x)), x, g, Regulariser(sigma, p), is_dense)
+        s, curvature, solved = model.minimise(at_x, state.curvature)
+        unsolved = jnp.where(solved, state.unsolved, optax.safe_increment(state.unsolved))
+        return unravel(s), TaylorState(state.count, curvature, unsolved)
+
+    return optax.GradientTransformationExtraArgs(init, update)
