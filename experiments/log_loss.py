@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +15,16 @@ H = 0.9451430311574998  # makes the constant method's η one half
 STEPS = 12_000
 
 
-def separable_problem(seed: int = 0) -> vopt.problems.Problem:
+def separable_data(seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
     """10 samples of 4 features, put in 3 classes by a linear rule, so that the infimum is 0."""
     random = np.random.default_rng(seed)
     features = random.normal(size=(10, 4))
-    labels = (features @ random.normal(size=(4, 3))).argmax(1)
-    problem = vopt.problems.log_loss(features, labels, classes=3, reference_class=True)
+    return features, (features @ random.normal(size=(4, 3))).argmax(1)
+
+
+def separable_problem(seed: int = 0) -> vopt.problems.Problem:
+    random = np.random.default_rng(seed)
+    problem = vopt.problems.log_loss(*separable_data(random), classes=3, reference_class=True)
     x0 = np.vstack([random.normal(size=(4, 2)), np.zeros(2)])
     return dataclasses.replace(problem, x0=jnp.asarray(x0), minimum=0.0)
 

@@ -1,0 +1,48 @@
+"""Timing on a noisy machine, and tables of the results."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    seconds: float  # the median of the later calls
+    compiling: float  # what the first call took beyond that
+    result: Any
+
+
+def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def race(calls: Mapping[str, Callable[[], Any]], rounds: int = 9) -> dict[str, Timing]:
+    """Time the calls in turn, round after round, so that a slow spell falls on all alike."""
+    first = {name: _timed(call) for name, call in calls.items()}
+    later = [[_timed(call)[0] for call in calls.values()] for _ in range(rounds)]
+    medians = dict(zip(calls, map(statistics.median, zip(*later, strict=True)), strict=True))
+    return {
+        name: Timing(medians[name], max(seconds - medians[name], 0), result)
+        for name, (seconds, result) in first.items()
+    }
+
+
+def duration(seconds: float) -> str:
+    for unit, size in ("s", 1), ("ms", 1e-3), ("µs", 1e-6):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e9:.0f} ns"
+
+
+def show(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Print a Markdown table."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [names, *([str(row.get(name, "")) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    lines = ("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+    print(f"\n{title}\n", *lines, sep="\n", flush=True)
