@@ -17,6 +17,8 @@ def real(
     name: str, value: Any, allowed: str = "finite", holds: Callable[[float], bool] | None = None
 ) -> Any:
     """Return a finite real scalar as a Python float, or the tracer that stands for one."""
+    if type(value) in (int, float) and math.isfinite(value) and (not holds or holds(float(value))):
+        return float(value)  # the usual case, kept short because every call of `run` pays for it
     numeric = isinstance(value, int | float | np.number | np.ndarray | jax.Array)
     dtype = getattr(value, "dtype", type(value))
     if not numeric or not (

@@ -16,7 +16,7 @@ from vopt._types import PyTree
 
 def as_float(value: Any) -> jax.Array:
     """An array of the same float or complex dtype, or of the default one for whole numbers."""
-    array = jnp.asarray(value)
+    array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
@@ -32,7 +32,8 @@ def as_point(tree: PyTree) -> PyTree:
 
     def convert(leaf: Any) -> jax.Array:
         array = as_float(leaf)
-        return jnp.asarray(array, array.dtype)  # a weak type would compile a second time
+        # A weak type would compile a second time.
+        return jnp.asarray(array, array.dtype) if array.weak_type else array
 
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 

@@ -51,6 +51,10 @@ def _is_good(f: Objective, point: _Point) -> jax.Array:
     return _trees.all_finite((point.x, f(point.x)))
 
 
+def _has_finite_values(records: _Record | None) -> jax.Array:
+    return _trees.all_finite(None if records is None else records.value)
+
+
 def _repeat(
     f: Objective, body: _Body, carry: _Carry, count: int, stride: int
 ) -> tuple[_Carry, list[Any]]:
@@ -64,9 +68,7 @@ def _repeat(
     def leg(carry: _Carry) -> tuple[_Carry, Any]:
         clock = carry[1].clock + length * stride
         (point, watch), records = _scan(body, carry, length)
-        healthy = watch.healthy & _is_good(f, point)
-        if records is not None:
-            healthy &= _trees.all_finite(records.value)
+        healthy = watch.healthy & _is_good(f, point) & _has_finite_values(records)
         saved = _trees.where(healthy, (point, clock), (watch.saved, watch.saved_at))
         return (point, _Watch(clock, healthy, *jax.lax.stop_gradient(saved))), records
 
@@ -75,7 +77,8 @@ def _repeat(
         carry, records = _scan(leg, carry, legs)
         pieces.append(jax.tree.map(lambda r: r.reshape(legs * length, *r.shape[2:]), records))
     if rest:
-        carry, records = _scan(body, carry, rest)
+        (point, watch), records = _scan(body, carry, rest)
+        carry = point, watch._replace(healthy=watch.healthy & _has_finite_values(records))
         pieces.append(records)
     return carry, pieces
 
@@ -115,8 +118,10 @@ def _run(
 ) -> Trajectory:
     f = objective.bind(function.value, x0, args)
 
-    def step(point: _Point) -> tuple[_Point, jax.Array]:
+    def step(point: _Point, recorded: bool = False) -> tuple[_Point, jax.Array]:
         value, grad = _trees.value_and_grad(f, point.x)
+        if recorded:  # once the value is known to come first, XLA updates x with no copy
+            value, grad = jax.lax.optimization_barrier((value, grad))
         return _Point(*objective.update(f, optimizer.value, *point, value, grad)), value
 
     def observe(point: _Point, value: jax.Array) -> _Record:
@@ -130,7 +135,7 @@ def _run(
         """Record the present point, then take `length` steps."""
         point, watch = carry
         if length == 1:  # the value comes with the gradient
-            following, value = step(point)
+            following, value = step(point, recorded=True)
             return (following, watch), observe(point, value)
         return _repeat(f, silent_step, carry, length, 1)[0], observe(point, f(point.x))
 
@@ -145,14 +150,20 @@ def _run(
     pieces.append(jax.tree.map(lambda r: r[None], observe(end, f(end.x))))
     records = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
-    k = jnp.minimum(jnp.arange(len(records.value), dtype=jnp.int32), steps // every) * every
-    k = k.at[-1].set(steps)
-    finite = jnp.isfinite(records.value)
-    healthy = watch.healthy & finite.all() & _trees.all_finite(end.x)
-    limit = jnp.where(finite, steps, k).min() * _is_good(f, start).astype(jnp.int32)
-    last = _replay(f, lambda point: step(point)[0], watch, jnp.where(healthy, 0, limit))
-    (x, state), taken = _trees.where(healthy, (end, np.int32(steps)), last)
-    values, kept_points, own = jax.tree.map(functools.partial(_blank, k <= taken), records)
+    index = jnp.arange(len(records.value), dtype=jnp.int32)
+    k = jnp.where(index > steps // every, steps, index * every)
+    healthy = watch.healthy & _trees.all_finite((end.x, pieces[-1].value))
+
+    def salvage(records: _Record) -> tuple[_Point, jax.Array, _Record]:
+        limit = jnp.where(jnp.isfinite(records.value), steps, k).min()
+        # Under vmap healthy runs come here too, and must not be replayed.
+        limit = jnp.where(healthy | ~_is_good(f, start), 0, limit)
+        last, taken = _replay(f, lambda point: step(point)[0], watch, limit)
+        return last, taken, jax.tree.map(functools.partial(_blank, k <= taken), records)
+
+    (x, state), taken, (values, kept_points, own) = jax.lax.cond(
+        healthy, lambda records: (end, np.int32(steps), records), salvage, records
+    )
     status = jnp.where(healthy, np.int32(Status.MAX_STEPS), np.int32(Status.DIVERGED))
     return Trajectory(k, values, kept_points, x, state, taken, status, own)
 
