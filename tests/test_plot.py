@@ -211,3 +211,32 @@ def test_bad_runs_are_named(good):
 def test_bad_sweeps_are_named(grid, result, diverged, error, message):
     with pytest.raises(error, match=message):
         plot.sweep(grid, result, diverged=diverged)
+
+
+def test_coefficients_are_drawn_for_each_label():
+    pairs = {"classic": (lambda k: k / (k + 3), 0.1), "growing": (0.5, lambda k: k**3)}
+    top, bottom = plot.coefficients(pairs, 20)
+    k = np.arange(1, 21)
+    assert_allclose(top.lines[0].get_xydata(), np.column_stack([k, k / (k + 3)]))
+    assert_allclose(bottom.lines[1].get_ydata(), k**3)
+    assert [text.get_text() for text in top.get_legend().texts] == list(pairs)
+    assert bottom.get_yscale() == "log"
+    with pytest.raises(TypeError, match="pairs must be"):
+        plot.coefficients(jnp.exp, 20)
+    with pytest.raises(TypeError, match="ax must be two"):
+        plot.coefficients((0.5, 0.1), 20, ax=top)
+
+
+def test_an_animation_keeps_runs_in_step(tmp_path):
+    from PIL import Image
+
+    runs = {"long": descend(0.1, 10), "short": descend(0.3, 4)}
+    ax, seen = plt.subplots()[1], []
+    plot.animate(runs, bowl, frames=3, ax=ax).save(
+        tmp_path / "paths.gif",
+        writer="pillow",
+        dpi=30,
+        progress_callback=lambda *_: seen.append([line.get_xdata()[-1] for line in ax.lines]),
+    )
+    assert_allclose(seen, [[1, 1], [0.9**5, 0.7**4], [0.9**10, 0.7**4]])
+    assert Image.open(tmp_path / "paths.gif").n_frames == 3

@@ -1,0 +1,7 @@
+"""Matplotlib views of runs and sweeps. Matplotlib is imported when the first one is drawn."""
+
+from vopt.plot._runs import animate, paths, residuals
+from vopt.plot._schedules import coefficients
+from vopt.plot._sweeps import sweep
+
+__all__ = ["animate", "coefficients", "paths", "residuals", "sweep"]
