@@ -386,3 +386,21 @@ def test_bad_input(change, error, message):
 def test_traced_steps_are_refused():
     with pytest.raises(TypeError, match=r"steps must be a concrete whole number.*static"):
         jax.jit(lambda steps: vopt.run(bowl, X0, CLASSIC, steps))(5)
+
+
+@pytest.mark.parametrize("every", [1, 400])
+def test_a_bar_counts_each_call_to_the_end_and_changes_nothing(every, capsys):
+    def f(x):
+        return jnp.sum(x**2)
+
+    optimizer, starts = vopt.momentum(0.5, 0.001), jnp.array([[1.0], [2.0]])
+
+    def final(x0, progress):
+        return vopt.run(f, x0, optimizer, 1_001, every=every, progress=progress).x
+
+    quiet = jax.vmap(lambda x0: final(x0, False))(starts)
+    assert capsys.readouterr().err == ""
+    for _ in range(2):
+        np.testing.assert_allclose(jax.vmap(lambda x0: final(x0, True))(starts), quiet)
+        jax.effects_barrier()
+        assert "1001/1001" in capsys.readouterr().err

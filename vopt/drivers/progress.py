@@ -1,9 +1,13 @@
 """Progress bars, in terminals and in Jupyter."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
 
+import jax
+
 _PATIENCE = 2.0  # seconds before an unasked bar appears
+_TICKS = 200  # calls back to Python in one compiled loop
 
 
 def _is_watched() -> bool:
@@ -21,3 +25,21 @@ def bar(wanted: bool | None, total: int, unit: str, done: int = 0) -> Any:
     from tqdm import tqdm as plain
 
     return plain(disable=True)
+
+
+def ticker(total: int) -> Callable[[jax.Array], None]:
+    """A function that compiled code calls with 1, 2, …, total, and that shows these as a bar."""
+    shown: list[Any] = []  # the program is cached, so each execution opens a bar of its own
+
+    def show(done: Any) -> None:
+        if done == 1:
+            shown[:] = [bar(True, total, "step")]
+        shown[0].update(int(done) - shown[0].n)
+        if done == total:
+            shown[0].close()
+
+    def tick(done: jax.Array) -> None:
+        due = ((done - 1) % -(-total // _TICKS) == 0) | (done == total)
+        jax.lax.cond(due, lambda: jax.debug.callback(show, done), lambda: None)
+
+    return tick

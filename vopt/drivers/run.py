@@ -16,6 +16,7 @@ from vopt import _checks, _trees
 from vopt._types import Objective, PyTree
 from vopt.drivers import objective
 from vopt.drivers.objective import Static
+from vopt.drivers.progress import ticker
 from vopt.drivers.results import Status, Trajectory
 
 _LEG = 512
@@ -37,6 +38,7 @@ class _Watch(NamedTuple):
     healthy: jax.Array
     saved: _Point  # the last checkpoint with nothing wrong before it
     saved_at: jax.Array
+    shown: jax.Array | None  # updates so far, counted one by one, if there is a bar
 
 
 _Carry = tuple[_Point, _Watch]
@@ -69,8 +71,11 @@ def _repeat(
         clock = carry[1].clock + length * stride
         (point, watch), records = _scan(body, carry, length)
         healthy = watch.healthy & _is_good(f, point) & _has_finite_values(records)
-        saved = _trees.where(healthy, (point, clock), (watch.saved, watch.saved_at))
-        return (point, _Watch(clock, healthy, *jax.lax.stop_gradient(saved))), records
+        saved, at = _trees.where(healthy, (point, clock), (watch.saved, watch.saved_at))
+        return (
+            point,
+            _Watch(clock, healthy, jax.lax.stop_gradient(saved), at, watch.shown),
+        ), records
 
     pieces = []
     if legs:
@@ -104,7 +109,7 @@ def _blank(kept: jax.Array, records: jax.Array) -> jax.Array:
     return jnp.where(kept.reshape(-1, *[1] * (records.ndim - 1)), records, missing)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3, 4, 5, 6))
 def _run(
     function: Static,
     optimizer: Static,
@@ -112,11 +117,19 @@ def _run(
     steps: int,
     every: int,
     points: bool,
+    progress: bool,
     x0: PyTree,
     state: PyTree,
     args: tuple[Any, ...],
 ) -> Trajectory:
     f = objective.bind(function.value, x0, args)
+    tick = ticker(steps)
+
+    def count(watch: _Watch) -> _Watch:
+        if watch.shown is None:
+            return watch
+        tick(watch.shown + 1)
+        return watch._replace(shown=watch.shown + 1)
 
     def step(point: _Point, recorded: bool = False) -> tuple[_Point, jax.Array]:
         value, grad = _trees.value_and_grad(f, point.x)
@@ -129,22 +142,23 @@ def _run(
         return _Record(value, point.x if points else None, own)
 
     def silent_step(carry: _Carry) -> tuple[_Carry, None]:
-        return (step(carry[0])[0], carry[1]), None
+        return (step(carry[0])[0], count(carry[1])), None
 
     def stretch(length: int, carry: _Carry) -> tuple[_Carry, _Record]:
         """Record the present point, then take `length` steps."""
         point, watch = carry
         if length == 1:  # the value comes with the gradient
             following, value = step(point, recorded=True)
-            return (following, watch), observe(point, value)
+            return (following, count(watch)), observe(point, value)
         return _repeat(f, silent_step, carry, length, 1)[0], observe(point, f(point.x))
 
     start = _Point(x0, objective.initial_state(optimizer.value, x0, state))
     zero = jnp.zeros((), jnp.int32)
-    carry, pieces = (start, _Watch(zero, _is_good(f, start), start, zero)), []
-    for length, count in [(every, steps // every), (steps % every, 1)]:
-        if length and count:
-            carry, more = _repeat(f, functools.partial(stretch, length), carry, count, length)
+    watch = _Watch(zero, _is_good(f, start), start, zero, zero if progress else None)
+    carry, pieces = (start, watch), []
+    for length, times in [(every, steps // every), (steps % every, 1)]:
+        if length and times:
+            carry, more = _repeat(f, functools.partial(stretch, length), carry, times, length)
             pieces += more
     end, watch = carry
     pieces.append(jax.tree.map(lambda r: r[None], observe(end, f(end.x))))
@@ -179,6 +193,7 @@ def run(
     state: PyTree = None,
     args: tuple[Any, ...] = (),
     record: Callable[[PyTree, PyTree], PyTree] | None = None,
+    progress: bool = False,
 ) -> Trajectory:
     """Apply an optax optimiser to f for a number of steps: x_{k+1} = x_k + update(∇f(x_k)).
 
@@ -196,6 +211,7 @@ def run(
         state: The state of an earlier run, to go on from it. The default starts from rest.
         args: Further arguments of f, as pytrees of arrays.
         record: A function of (x, state) whose results are gathered in `Trajectory.records`.
+        progress: Whether to show a bar.
 
     Returns:
         A `Trajectory`. If a point or a value is not finite, its status is `DIVERGED` and it
@@ -216,4 +232,4 @@ def run(
     if record is not None:
         _checks.function("record", record, "(x, state)")
     static = Static(f), Static(optimizer), Static(record)
-    return _run(*static, steps, every, bool(points), x0, state, args)
+    return _run(*static, steps, every, bool(points), bool(progress), x0, state, args)
