@@ -25,8 +25,8 @@ def test_a_named_experiment_writes_its_figures_and_claims(tmp_path, capsys):
 
 
 def test_a_failed_claim_is_shown_and_fails_the_command(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(command, "EXPERIMENTS", {"sum": lambda _: [Claim("1 + 1 = 3", "2", False)]})
-    assert command.main(["--out", str(tmp_path)]) == 1
+    monkeypatch.setattr(command, "perform", lambda *_: [Claim("1 + 1 = 3", "2", False)])
+    assert command.main(["iris", "--out", str(tmp_path)]) == 1
     assert rows(tmp_path / "claims.csv")[1:] == [["1 + 1 = 3", "2", "NO"]]
     assert capsys.readouterr().out.endswith("NO\n")
 
