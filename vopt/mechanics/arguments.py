@@ -1,0 +1,78 @@
+"""The kinds of function that mechanics takes, and checks of them and of points."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from vopt import _checks, _trees
+from vopt._types import PyTree
+
+Lagrangian: TypeAlias = Callable[[PyTree, PyTree, Any], jax.Array]
+Field: TypeAlias = Callable[[PyTree, PyTree, Any], PyTree]  # its values are shaped like x
+Forces: TypeAlias = tuple[Field, Field]
+Step: TypeAlias = Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]]
+
+
+def point(tree: PyTree) -> PyTree:
+    """Arrays in float32 at least, since half precision cannot resolve one step."""
+    return jax.tree.map(_trees.widen, _trees.as_point(tree))
+
+
+def like(name: str, tree: PyTree, x: PyTree) -> PyTree:
+    """A velocity, momentum or force in the dtypes of the position x."""
+    tree = _trees.as_point(tree)
+    found, wanted = (jax.tree.map(jnp.shape, each) for each in (tree, x))
+    if found != wanted:
+        raise ValueError(f"{name} must have the shape of the position, {wanted}, but has {found}.")
+    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), tree, x)
+
+
+def pair(x: PyTree, name: str, other: PyTree) -> tuple[PyTree, PyTree]:
+    x = point(x)
+    return x, like(name, other, x)
+
+
+def time(t: Any, x: PyTree) -> jax.Array:
+    return jnp.asarray(t, _trees.real_dtype(x))
+
+
+def scalar_valued(name: str, fn: Any, of: str) -> Callable[..., jax.Array]:
+    """`fn`, with its result checked whenever it is called."""
+    _checks.function(name, fn, of)
+
+    def checked(*args: Any) -> jax.Array:
+        value = fn(*args)
+        value = jnp.asarray(value) if isinstance(value, numbers.Number) else value
+        _checks.real_scalar_output(name, value, "Reduce it to one number, as jnp.sum does.")
+        return _trees.as_float(value)
+
+    return checked
+
+
+def field(name: str, fn: Any, of: str) -> Field:
+    """A force, with its result checked whenever it is called. None is no force."""
+    if fn is None:
+        return lambda x, *_: _trees.zeros_like(x)
+    _checks.function(name, fn, of)
+    return lambda x, *rest: like(f"The result of {name}", fn(x, *rest), x)
+
+
+def force_pair(forces: Any) -> Forces:
+    if forces is None:
+        forces = None, None
+    if not isinstance(forces, tuple | list) or len(forces) != 2:
+        raise TypeError(
+            f"forces must be a pair (minus, plus) of functions of (x0, x1, k), but got {forces!r}."
+        )
+    minus, plus = forces
+    return field("forces[0]", minus, "(x0, x1, k)"), field("forces[1]", plus, "(x0, x1, k)")
+
+
+def pairing(covector: PyTree, vector: PyTree) -> jax.Array:
+    """⟨p, v⟩, for p as `jax.grad` gives it: complex entries are not conjugated."""
+    dtype = _trees.real_dtype(vector)
+    parts = jax.tree.map(lambda p, v: jnp.sum(p * v).real.astype(dtype), covector, vector)
+    return sum(jax.tree.leaves(parts), jnp.zeros((), dtype))

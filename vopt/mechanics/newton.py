@@ -1,0 +1,182 @@
+"""Roots of equations on pytrees, to rounding error, with implicit derivatives."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from vopt import _trees
+from vopt._types import PyTree
+from vopt.mechanics.failure import Failure, flag
+from vopt.mechanics.structure import is_entrywise
+
+_Equations = Callable[[PyTree], PyTree]
+_MAX_ITERATIONS = 50
+_LEAST_DAMPING = 2.0**-20
+# A Jacobian costs many residuals, so it is kept while it shrinks each correction by this factor.
+_FAST = 0.1
+
+
+class Root(NamedTuple):
+    value: PyTree
+    failure: jax.Array
+    iterations: jax.Array  # the number of Jacobians
+
+
+class _Linearised(NamedTuple):
+    solve: Callable[[jax.Array], jax.Array]
+    newton_step: jax.Array
+    error: jax.Array  # the relative error to expect of a solve: condition number × eps
+    failure: jax.Array
+
+
+class _Search(NamedTuple):
+    z: jax.Array
+    correction: jax.Array
+    damping: jax.Array
+    moved: jax.Array
+    converged: jax.Array
+    going: jax.Array
+
+
+def largest(tree: PyTree) -> jax.Array:
+    return jnp.max(jnp.abs(_trees.ravel(tree)[0]), initial=0)
+
+
+def precision(tree: PyTree) -> float:
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def _flatten(equations: _Equations, guess: PyTree) -> tuple[_Equations, jax.Array, _Equations]:
+    start, unravel = _trees.ravel(guess)
+    return lambda z: _trees.ravel(equations(unravel(z)))[0], start, unravel
+
+
+def _linearise(equations: _Equations, z: jax.Array, eps: float) -> _Linearised:
+    jacobian, residual = jax.jacfwd(lambda z: (equations(z),) * 2, has_aux=True)(z)
+    # Rows and columns are scaled to 1, so that a mere choice of units does not look singular.
+    sizes = jax.lax.stop_gradient(jnp.abs(jacobian))
+    rows = sizes.max(1)
+    columns = (sizes / rows[:, None]).max(0)
+    scaled = jacobian / rows[:, None] / columns[None, :]
+    # `lu_solve` would rebuild this permutation, in a loop of its own, at every call.
+    factors, _, permutation = jax.lax.linalg.lu(scaled)
+
+    def divide(right: jax.Array) -> jax.Array:
+        halfway = solve_triangular(factors, right, lower=True, unit_diagonal=True)
+        return solve_triangular(factors, halfway)
+
+    def solve(right: jax.Array) -> jax.Array:
+        return divide((right / rows)[permutation]) / columns
+
+    # The inverse magnifies a vector without pattern by about its norm.
+    probe = jnp.asarray(np.cos(np.arange(z.size) ** 2.0), z.dtype)
+    error = eps * largest(divide(probe)) * jnp.abs(scaled).sum(1).max()
+    finite = _trees.all_finite((jacobian, residual))
+    failure = flag(~finite, Failure.NOT_FINITE) + flag(finite & ~(error < 0.02), Failure.SINGULAR)
+    return _Linearised(solve, -solve(residual), error, failure)
+
+
+def _is_noise(
+    equations: _Equations, z: jax.Array, linear: _Linearised, size: jax.Array, eps: float
+) -> jax.Array:
+    """Whether only rounding error can foil the step: it is tiny, and the slope holds along it."""
+    step = linear.newton_step
+    # The absolute term is for a root near 0 of terms that are not small, as in exp(z) − 1.
+    tiny = largest(step) <= (eps ** (2 / 3) + linear.error) * size + 64 * eps
+    _, change = jax.jvp(equations, (z + step / 2,), (step,))
+    return tiny & (largest(linear.solve(change) - step) < _FAST / 2 * largest(step))
+
+
+def _iterate(
+    equations: _Equations, z: jax.Array, offset: jax.Array, eps: float
+) -> tuple[_Search, jax.Array]:
+    """One Newton step, halved until it helps, then more with its Jacobian while they do well."""
+    linear = _linearise(equations, z, eps)
+
+    def negligible(correction: jax.Array, z: jax.Array) -> jax.Array:
+        return largest(correction) <= 4 * eps * (offset + largest(z))
+
+    step, usable = linear.newton_step, linear.failure == 0
+    in_noise = _is_noise(equations, z, linear, offset + largest(z), eps)
+
+    def attempt(old: _Search) -> _Search:
+        trial = old.z + old.damping * old.correction
+        following = -linear.solve(equations(trial))
+        ratio = largest(following) / largest(old.correction)
+        better = (ratio < 1 - old.damping / 4) & _trees.all_finite(following)
+        z, correction = _trees.where(better, (trial, following), (old.z, old.correction))
+        converged = negligible(correction, z) | (in_noise & (ratio >= _FAST))
+        going = jnp.where(better, ratio < _FAST, ~old.moved & (old.damping > _LEAST_DAMPING))
+        damping = jnp.where(better, 1, old.damping / 2)
+        return _Search(z, correction, damping, old.moved | better, converged, going & ~converged)
+
+    done, one, no = negligible(step, z), jnp.ones((), z.dtype), jnp.asarray(False)
+    start = _Search(z, step, one, no, done & usable, ~done & usable)
+    return jax.lax.while_loop(lambda search: search.going, attempt, start), linear.failure
+
+
+def _newton(
+    offset: jax.Array, eps: float, equations: _Equations, guess: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    def iteration(old: Root) -> Root:
+        search, failure = _iterate(equations, old.value, offset, eps)
+        # Past the guess, a bad Jacobian shows only that the search has lost its way.
+        lost = flag(~search.converged, Failure.NO_ROOT)
+        failure = jnp.where((old.iterations == 0) & (failure > 0), failure, lost)
+        z = jnp.where(search.converged, search.z + search.correction, search.z)
+        stuck = ~search.converged & ~search.moved
+        return Root(z, failure, jnp.where(stuck, _MAX_ITERATIONS, old.iterations + 1))
+
+    root = jax.lax.while_loop(
+        lambda root: (root.failure > 0) & (root.iterations < _MAX_ITERATIONS),
+        iteration,
+        Root(guess, flag(True, Failure.NO_ROOT), jnp.zeros((), jnp.int32)),
+    )
+    # `custom_root` cannot differentiate past whole numbers.
+    return root.value, jnp.stack(root[1:]).astype(guess.dtype)
+
+
+def _tangent_solve(linear: _Equations, right: jax.Array) -> jax.Array:
+    return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(right.shape, right.dtype)), right)
+
+
+def _after_one_step(value: PyTree, failure: jax.Array) -> Root:
+    overflow = flag(~_trees.all_finite(value), Failure.NOT_FINITE)
+    return Root(value, jnp.maximum(failure, overflow), jnp.ones((), jnp.int32))
+
+
+def _solve_entrywise(equations: _Equations, guess: PyTree) -> Root:
+    residual, slope = jax.jvp(equations, (guess,), (jax.tree.map(jnp.ones_like, guess),))
+    value = jax.tree.map(lambda z, r, d: z - r / d, guess, residual, slope)
+    flat = [jnp.any(d == 0) for d in jax.tree.leaves(slope)]
+    singular = functools.reduce(jnp.logical_or, flat, jnp.asarray(False))
+    return _after_one_step(value, flag(singular, Failure.SINGULAR))
+
+
+def solve_affine(equations: _Equations, like: PyTree) -> Root:
+    """The root of equations that are known to be affine."""
+    zeros = _trees.zeros_like(like)
+    if is_entrywise(equations, zeros):
+        return _solve_entrywise(equations, zeros)
+    flat, start, unravel = _flatten(equations, zeros)
+    linear = _linearise(flat, start, precision(like))
+    return _after_one_step(unravel(linear.newton_step), linear.failure)
+
+
+def solve(equations: _Equations, guess: PyTree, offset: Any = 0.0) -> Root:
+    """A root of equations whose values are shaped like the unknown.
+
+    `offset` is the size of what the equations add to the unknown, which limits its precision.
+    """
+    guess = jax.lax.stop_gradient(guess)
+    if is_entrywise(equations, guess):
+        return _solve_entrywise(equations, guess)
+    flat, start, unravel = _flatten(equations, guess)
+    search = functools.partial(_newton, jax.lax.stop_gradient(offset), precision(guess))
+    z, counts = jax.lax.custom_root(flat, start, search, _tangent_solve, has_aux=True)
+    return Root(unravel(z), *counts.astype(jnp.int32))

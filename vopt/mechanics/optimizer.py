@@ -1,0 +1,119 @@
+"""A discrete Lagrangian as an optax transform."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt import _checks, _trees
+from vopt._types import Objective, PyTree
+from vopt.mechanics import arguments
+from vopt.mechanics.arguments import Forces, Lagrangian
+from vopt.mechanics.discrete import discrete_legendre
+from vopt.mechanics.discretization import Discretized
+from vopt.mechanics.failure import report, spoil
+from vopt.mechanics.stepping import advance
+
+
+class MechanicsState(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    # p less its value at rest. So it starts at 0, and the pull of f at the new point is left to
+    # the next update, which is given the gradient there.
+    momentum: PyTree
+
+
+def _objective(params: PyTree, extra: Mapping[str, Any]) -> Objective:
+    """`value_fn` with the extra arguments that it names."""
+    if params is None or extra.get("value_fn") is None:
+        raise ValueError(
+            "as_optimizer needs params and value_fn. Call update(grads, state, params, "
+            "value_fn=f), or use vopt.run, which does so."
+        )
+    f = extra["value_fn"]
+    _checks.function("value_fn", f, "params")
+    named = set(list(inspect.signature(f).parameters)[1:]) - {"value", "grad", "value_fn"}
+    data = {name: extra[name] for name in named & extra.keys()}
+    return arguments.scalar_valued("value_fn", lambda x: f(x, **data), "params")
+
+
+def _tilted(f: Objective, x: PyTree, grads: PyTree) -> Objective:
+    """f plus the linear term that makes `grads` its gradient at x.
+
+    Otherwise weight decay, or whatever else comes earlier in a chain, would have no effect.
+    """
+    given = jax.tree.map(jnp.conj, arguments.like("grads", grads, x))
+    tilt = _trees.subtract(given, jax.grad(f)(x))
+
+    def tilted(y: PyTree) -> jax.Array:
+        value = f(y)
+        return value + arguments.pairing(tilt, _trees.subtract(y, x)).astype(value.dtype)
+
+    return tilted
+
+
+def _system(built: Any) -> tuple[Lagrangian, Forces | None]:
+    Ld, forces = built if isinstance(built, tuple) and len(built) == 2 else (built, None)
+    if not callable(Ld):
+        raise TypeError(f"build must return Ld or the pair (Ld, forces), but returns {built!r}.")
+    return Ld, forces
+
+
+def _at_rest(Ld: Lagrangian, x: PyTree, k: jax.Array) -> PyTree:
+    """The momentum after standing at x throughout step k, which the potential alone gives."""
+    if not isinstance(Ld, Discretized):
+        return discrete_legendre(Ld)[1](x, x, k)
+    # t = 0 is approached from above, where exponents such as log t are still finite.
+    k = arguments.time(k, x)
+    k = jnp.maximum(k, 100 * float(jnp.finfo(k.dtype).tiny) ** 0.5)
+    return jax.grad(lambda end: Ld.action([x, *Ld.chord(x, end), end], k))(x)
+
+
+def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformationExtraArgs:
+    """The optax transform whose updates solve the discrete Euler-Lagrange equations.
+
+        (∂L_d/∂x₁ + F⁺)(x_{k−1}, x_k, k − 1) + (∂L_d/∂x₀ + F⁻)(x_k, x_{k+1}, k) = 0
+
+    The first update has k = 1 and starts from rest: x₀ = x₁, with no force on step 0.
+    `update` needs `params` and `value_fn`, which `vopt.run` passes.
+
+    Args:
+        build: A function from the objective f to L_d, or to the pair (L_d, forces).
+
+    Examples:
+        >>> import vopt
+        >>> from vopt.mechanics import as_optimizer, discretize
+        >>> def build(f):
+        ...     return discretize(lambda x, v, t: t**3 * (v**2 / 2 - f(x)), h=0.5)
+        >>> print(vopt.run(lambda x: x**2 / 2, 1.0, as_optimizer(build), 3).points.round(4))
+        [1.     0.9444 0.8222 0.6532]
+    """
+    if not callable(build) or isinstance(build, Discretized):
+        raise TypeError(
+            "build must be a function of the objective f, such as "
+            f"lambda f: discretize(lagrangian(f, a, b), h), but got {build!r}."
+        )
+
+    def init(params: PyTree) -> MechanicsState:
+        return MechanicsState(jnp.zeros((), jnp.int32), _trees.zeros_like(params))
+
+    def update(
+        grads: PyTree, state: MechanicsState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, MechanicsState]:
+        f = _objective(params, extra)
+        x, p = jax.tree.map(_trees.widen, (params, state.momentum))
+        f = _tilted(f, x, grads)
+        # Tables of coefficients would otherwise be computed again at every step.
+        with jax.ensure_compile_time_eval():
+            Ld, forces = _system(build(f))
+        count = optax.safe_increment(state.count)
+        k = count.astype(int)
+        move, p, failure, _ = advance(Ld, forces, x, _trees.add(p, _at_rest(Ld, x, k - 1)), k)
+        p = _trees.subtract(p, _at_rest(Ld, _trees.add(x, move), k))
+        report(failure, "k", k)
+        move, p = (_trees.cast_like(spoil(each, failure > 0), state.momentum) for each in (move, p))
+        return move, MechanicsState(count, p)
+
+    return optax.GradientTransformationExtraArgs(init, update)
