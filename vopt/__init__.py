@@ -1,7 +1,8 @@
 """Variational accelerated optimisation: an optimiser is a discretised Lagrangian."""
 
-from vopt import plot, problems
-from vopt.drivers.results import Status, Trajectory
+from vopt import mechanics, plot, problems
+from vopt._minimize import minimize
+from vopt.drivers.results import Solution, Status, Trajectory
 from vopt.drivers.run import run
 from vopt.drivers.sweeps.grid import columns
 from vopt.drivers.sweeps.sweep import sweep
@@ -15,14 +16,18 @@ from vopt.lagrangians.families import (
     potential_dilation,
 )
 from vopt.lagrangians.rules import coefficients
+from vopt.methods.adaptive import adaptive_momentum
 from vopt.methods.momentum import heavy_ball, momentum, nesterov
 from vopt.methods.reporting import eval_params
+from vopt.methods.restart import restart
 from vopt.methods.taylor.step import taylor_step
 from vopt.methods.wwj import wwj
 
 __all__ = [
+    "Solution",
     "Status",
     "Trajectory",
+    "adaptive_momentum",
     "coefficients",
     "columns",
     "discrete_lagrangian",
@@ -32,12 +37,15 @@ __all__ = [
     "from_exponents",
     "heavy_ball",
     "is_ideal_scaling",
+    "mechanics",
+    "minimize",
     "modified_potential_dilation",
     "momentum",
     "nesterov",
     "plot",
     "potential_dilation",
     "problems",
+    "restart",
     "run",
     "sweep",
     "taylor_step",

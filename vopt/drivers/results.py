@@ -2,9 +2,12 @@
 
 import dataclasses
 import enum
+from typing import Any
 
 import jax
+import numpy as np
 
+from vopt import _checks
 from vopt._types import PyTree
 
 
@@ -14,7 +17,7 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: The tolerance was met.
         MAX_STEPS: Every step was taken. This is how a healthy `run` ends.
-        DIVERGED: A point or a value was not finite.
+        DIVERGED: A point or a value was not finite, or f fell without bound.
         STALLED: Rounding error stopped progress short of the tolerance.
 
     Examples:
@@ -28,6 +31,53 @@ class Status(enum.IntEnum):
     MAX_STEPS = 1
     DIVERGED = 2
     STALLED = 3
+
+
+_LISTED = 4  # the most entries of an array that a summary spells out
+
+
+def _is_concrete(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic) or _checks.is_traced(leaf):
+        return False
+    readable = not isinstance(leaf, jax.Array) or (
+        not leaf.is_deleted() and leaf.is_fully_addressable
+    )
+    return readable and jax.dtypes.issubdtype(leaf.dtype, np.number)
+
+
+def _describe_leaf(leaf: Any) -> str:
+    if _is_concrete(leaf) and leaf.ndim <= 1 and leaf.size <= _LISTED:
+        numbers = np.ravel(leaf).tolist()
+        listed = ", ".join(str(n) if isinstance(n, int) else f"{n:.7g}" for n in numbers)
+        return f"[{listed}]" if leaf.ndim else listed
+    if hasattr(leaf, "shape") and hasattr(leaf, "dtype"):
+        return f"{leaf.dtype}[{','.join(map(str, leaf.shape))}]"
+    return repr(leaf)  # `jax.tree.map` can put anything in a result
+
+
+def _describe(tree: PyTree) -> str:
+    leaves = jax.tree.leaves(tree)
+    if tree is None or (leaves and leaves[0] is tree):
+        return _describe_leaf(tree)
+    count = len(leaves)
+    return f"<{type(tree).__name__} of {count} {'array' if count == 1 else 'arrays'}>"
+
+
+def _describe_status(status: Any) -> str:
+    if not _is_concrete(status) or not status.size or not np.isin(status, list(Status)).all():
+        return _describe(status)
+    if not status.ndim:
+        return Status(int(status)).name
+    codes, counts = np.unique(status, return_counts=True)
+    return ", ".join(f"{n} {Status(int(code)).name}" for code, n in zip(codes, counts, strict=True))
+
+
+def _summary(result: Any) -> str:
+    """One short line for each field that is set, with the status first."""
+    fields = {name: tree for name, tree in vars(result).items() if tree is not None}
+    lines = [f"status: {_describe_status(fields.pop('status', None))}"]
+    lines += [f"{name}: {_describe(tree)}" for name, tree in fields.items()]
+    return "\n  ".join([type(result).__name__, *lines])
 
 
 @jax.tree_util.register_dataclass
@@ -60,3 +110,38 @@ class Trajectory:
     steps: jax.Array
     status: jax.Array
     records: PyTree = None
+
+    __repr__ = _summary
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of `minimize`: value = f(x).
+
+    Attributes:
+        x: The minimiser if the status is `CONVERGED`, and otherwise the best point so far.
+        value: f at x.
+        steps: The number of updates made.
+        evaluations: The number of times that `minimize` computed f with its gradient. Calls
+            that an optimiser makes itself, through `value_fn`, are not among them.
+        status: How the search ended, as one of `Status`.
+
+    Examples:
+        >>> import vopt
+        >>> vopt.minimize(lambda x: 1 + (x - 2) ** 2, 2.0)
+        Solution
+          status: CONVERGED
+          x: 2
+          value: 1
+          steps: 0
+          evaluations: 2
+    """
+
+    x: PyTree
+    value: jax.Array
+    steps: jax.Array
+    evaluations: jax.Array
+    status: jax.Array
+
+    __repr__ = _summary

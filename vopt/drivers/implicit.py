@@ -1,0 +1,81 @@
+"""Derivatives of a minimiser from the equation that it solves, without the steps that led to it.
+
+`lax.custom_root` would do this, but it differentiates f twice even when no derivative is asked for.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.sparse.linalg import cg
+
+from vopt import _trees
+from vopt._types import PyTree
+
+_Linear = Callable[[jax.Array], jax.Array]
+
+
+def _hoist(fn: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """fn with all that it closes over as a first argument, and those values."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def opened(values: list[Any], *args: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(args))
+        return jax.tree.unflatten(structure, results)
+
+    return opened, list(closed.consts)
+
+
+def as_constant(compute: Callable[[], Any]) -> Any:
+    """compute(), which differentiation does not enter."""
+    opened, values = _hoist(compute)
+    return opened(jax.lax.stop_gradient(values))
+
+
+def _solve(hessian: _Linear, b: jax.Array) -> jax.Array:
+    """Conjugate gradients, with NaN in place of an answer that does not solve the system."""
+    eps = float(jnp.finfo(b.dtype).eps)
+    # The squares of a tiny or huge b would leave the range of float32.
+    unit = jnp.abs(b).max(initial=0)
+    b = b / jnp.where(unit > 0, unit, 1)
+    x, _ = cg(hessian, b, tol=eps**0.75, maxiter=1000 + 10 * b.size)
+    solved = jnp.linalg.norm(hessian(x) - b) <= eps**0.25 * jnp.linalg.norm(b)
+    return jnp.where(solved, unit * x, jnp.nan)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(condition: Callable[..., Any], theta: list[Any], x: PyTree, value: jax.Array) -> Any:
+    return x, value
+
+
+def _root_jvp(condition: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    theta, (x, value) = primals[0], _root(condition, *primals)
+    moving = {i: dot for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero)}
+
+    def at_fixed_x(moved: dict[int, Any]) -> Any:
+        return condition([moved.get(i, fixed) for i, fixed in enumerate(theta)], x)
+
+    # f is stationary in x, so its value changes with θ alone, and needs no linear solve.
+    _, (value_dot, push) = jax.jvp(at_fixed_x, ({i: theta[i] for i in moving},), (moving,))
+    vector, unravel = _trees.ravel(x)
+    _, hessian = jax.linearize(lambda v: _trees.ravel(condition(theta, unravel(v))[1])[0], vector)
+    x_dot = jax.lax.custom_linear_solve(hessian, -_trees.ravel(push)[0], _solve, symmetric=True)
+    return (x, value), (unravel(x_dot), value_dot)
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def as_root(
+    condition: Callable[[PyTree], tuple[jax.Array, PyTree]], x: PyTree, value: jax.Array
+) -> tuple[PyTree, jax.Array]:
+    """x and value, as functions of the θ that `condition` closes over.
+
+    `condition` gives the value and a residual r that is 0 at x, with ∂r/∂x symmetric. Then
+    dx = −(∂r/∂x)⁻¹·(∂r/∂θ)·dθ.
+    """
+    return _root(*_hoist(condition, x), x, value)

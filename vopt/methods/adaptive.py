@@ -1,0 +1,141 @@
+"""Heavy ball that finds its own coefficients: those of conjugate gradients."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt import _checks, _trees
+from vopt._types import PyTree
+from vopt.methods import extras, line_search
+from vopt.methods.line_search import Search, Trial
+from vopt.methods.products import dot, largest
+
+_FIRST_MOVE = 0.3  # as a share of the size of x
+_OVERLAP = 0.5  # Powell's test: gradients that overlap by more than this have lost conjugacy
+_ROUNDINGS = 100  # a change in f of fewer roundings than this is taken for noise
+
+
+class Line(NamedTuple):
+    """The points origin + t·direction, and what is known at t = 0."""
+
+    origin: PyTree
+    direction: PyTree
+    gradient: PyTree
+    value: jax.Array
+    fall: jax.Array  # −gradient·direction, which is 0 before the first update
+    step: jax.Array  # the weight of −gradient in the direction
+
+
+class AdaptiveState(NamedTuple):
+    count: jax.Array
+    mu: jax.Array  # the coefficients of the last update
+    eta: jax.Array
+    line: Line
+    search: Search
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        return _trees.unmask(self.line.origin, params)
+
+
+def _observe(line: Line, t: jax.Array, value: jax.Array, grads: PyTree, eps: float) -> Trial:
+    """The trial at t, with its rise read from the slopes where rounding would hide it in f."""
+    change = value - line.value
+    rise, slope = change / line.fall, dot(line.direction, grads) / line.fall
+    faint = jnp.abs(change) <= _ROUNDINGS * eps * jnp.abs(line.value)
+    # Where large terms of f cancel, its size says nothing of its noise, which is then about
+    # eps·curvature·|x|². That can hide the rise of a short move, though not a jump.
+    length = largest(line.direction) / largest(line.origin) / eps ** (1 / 3)
+    hidden = (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
+    return Trial(t, jnp.where(faint | hidden, line_search.parabola_rise(t, slope), rise), slope)
+
+
+def _turn(
+    line: Line, trial: Trial, met: jax.Array, x: PyTree, grads: PyTree
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The next direction's weights of −∇f and of the present direction, and its fall."""
+    # Gradients are measured in this unit, since their squares may leave the range of float32.
+    unit = jnp.maximum(largest(grads), jnp.finfo(trial.t.dtype).tiny ** 0.9)
+    new, old = _trees.combine((1 / unit, grads)), _trees.combine((1 / unit, line.gradient))
+    square, overlap = dot(new, new), dot(new, old)
+
+    size = largest(x)
+    first = jnp.where(square > 0, _FIRST_MOVE * jnp.where(size > 0, size, 1) / unit, 0)
+    # The step that would have been exact on this line is the guess for the next.
+    stretch = jnp.where(line.fall > 0, trial.t / jnp.maximum(1 + trial.slope, 0.1), 1)
+    step = jnp.where(line.step * stretch > 0, line.step * stretch, first)
+
+    reach = step * unit * unit
+    conjugate = met & (jnp.abs(overlap) <= _OVERLAP * square)
+    # Hestenes and Stiefel's weight, Δg·∇f / Δg·d, times the step.
+    keep = jnp.where(conjugate, reach * (square - overlap) / (line.fall * (1 + trial.slope)), 0)
+    return step, keep, reach * square - jnp.where(conjugate, keep * trial.slope * line.fall, 0)
+
+
+def _advance(
+    state: AdaptiveState, x: PyTree, value: jax.Array, grads: PyTree, eps: float
+) -> AdaptiveState:
+    """Go on along the line, or start a new one at x."""
+    line, search = state.line, state.search
+    seen_line, seen_x, seen_value, seen_grads = jax.lax.stop_gradient((line, x, value, grads))
+    trial = _observe(seen_line, search.t, seen_value, seen_grads, eps)
+    met = line_search.is_met(search, trial) & (line.fall > 0)
+    step, keep, fall = _turn(seen_line, trial, met, seen_x, seen_grads)
+    done = met | line_search.is_spent(search) | (line.fall <= 0)
+    done &= jnp.isfinite(value) & jnp.isfinite(fall)
+
+    direction = _trees.combine((jnp.where(done, keep, 0), line.direction), (-step, grads))
+    turned = Line(x, direction, grads, value, fall, step), line_search.begin(value.dtype)
+    line, following = _trees.where(done, turned, (line, line_search.refine(search, trial)))
+    mu = jnp.where(done, keep, following.stride) / search.stride
+    mu, eta = jnp.where(search.stride == 0, 0, mu), jnp.where(done, step, 0)
+    return AdaptiveState(optax.safe_increment(state.count), mu, eta, line, following)
+
+
+def adaptive_momentum() -> optax.GradientTransformationExtraArgs:
+    """Heavy ball with μ and η chosen from the values and gradients so far.
+
+        x_{k+1} = x_k − η_k·∇f(x_k) + μ_k·(x_k − x_{k−1})
+
+    Where x_k is near the minimum along its line, μ_k and η_k turn into the next conjugate
+    direction. Elsewhere η_k = 0, and μ_k moves along the line to the minimum of a cubic, or back
+    from a value that is not finite. So each update takes one evaluation, the state holds three
+    vectors, and a change in the scale of f changes nothing.
+
+    `update` needs `params` and `value`, and f must be the same function at every update: this is
+    no method for minibatches. The parameters are trial points, at which f may be high;
+    `eval_params` gives the last that was accepted. `state.mu` and `state.eta` are the
+    coefficients of the last update, which differentiation treats as constants.
+
+    Examples:
+        >>> import vopt
+        >>> problem = vopt.problems.rosenbrock(2)
+        >>> path = vopt.run(problem.f, problem.x0, vopt.adaptive_momentum(), 100)
+        >>> print(vopt.eval_params(path.state, path.x).round(6))
+        [1. 1.]
+    """
+
+    def init(params: PyTree) -> AdaptiveState:
+        dtype = _trees.real_dtype(params)
+        mu, eta, *numbers = (jnp.zeros((), dtype) for _ in range(5))
+        direction, gradient = _trees.zeros_like(params), _trees.zeros_like(params)
+        line = Line(_trees.add(direction, params), direction, gradient, *numbers)
+        return AdaptiveState(jnp.zeros((), jnp.int32), mu, eta, line, line_search.begin(dtype))
+
+    def update(
+        grads: PyTree, state: AdaptiveState, params: PyTree = None, *, value: Any = None, **_: Any
+    ) -> tuple[PyTree, AdaptiveState]:
+        call = "update(grads, state, params, value=f(params))"
+        extras.require("adaptive_momentum", "params", params, call)
+        value = _trees.as_float(extras.require("adaptive_momentum", "value", value, call))
+        _checks.real_scalar_output("f", value, "Pass one number as value.")
+        dtype = state.mu.dtype
+        eps = float(max(jnp.finfo(dtype).eps, jnp.finfo(value.dtype).eps))
+        x, grads = (_trees.cast_like(tree, state.line.origin) for tree in (params, grads))
+        state = _advance(state, x, value.astype(dtype), grads, eps)
+        # Aiming from the origin keeps the rounding of a far trial out of the later ones.
+        back = _trees.subtract(state.line.origin, x)
+        return _trees.combine((1, back), (state.search.t, state.line.direction)), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
