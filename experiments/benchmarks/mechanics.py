@@ -11,10 +11,12 @@ import vopt
 from experiments.benchmarks.timing import duration, race, show
 from vopt import mechanics
 
-H, STEPS, DIMENSION = 0.01, 2_000, 30
+H, DIMENSION = 0.01, 30
+# A cheap step needs a long run, or the cost of the call would hide it.
+LONG, SHORT = 50_000, 1_000
 
 
-def optimizers() -> dict[str, Any]:
+def cases() -> dict[str, tuple[Any, int]]:
     a, b = vopt.potential_dilation(3)
     identity = jnp.eye(DIMENSION)
 
@@ -27,36 +29,37 @@ def optimizers() -> dict[str, Any]:
         return mechanics.discretize(lambda x, v, t: a(t) * v @ identity @ v / 2 - b(t) * f(x), H)
 
     def forced(f: Any) -> Any:
-        return vopt.discrete_lagrangian(f, *vopt.coefficients(a, b, H), STEPS)
+        return vopt.discrete_lagrangian(f, *vopt.coefficients(a, b, H), LONG)
 
     return {
-        "heavy_ball": vopt.heavy_ball(a, b, H),
-        "trapezoid": derived("trapezoid"),
-        "half_step": derived("half_step"),
-        "Nesterov's forces": mechanics.as_optimizer(forced),
-        "trapezoid, composed to order 4": derived(mechanics.compose("trapezoid", 4)),
-        "trapezoid, mass matrix": mechanics.as_optimizer(with_a_mass_matrix),
-        "midpoint": derived("midpoint"),
-        "galerkin(4)": derived(mechanics.galerkin(4)),
-        "galerkin(6)": derived(mechanics.galerkin(6)),
+        "heavy_ball": (vopt.heavy_ball(a, b, H), LONG),
+        "trapezoid": (derived("trapezoid"), LONG),
+        "half_step": (derived("half_step"), LONG),
+        "with Nesterov's forces": (mechanics.as_optimizer(forced), LONG),
+        "trapezoid, composed to order 4": (derived(mechanics.compose("trapezoid", 4)), LONG),
+        "trapezoid, mass matrix": (mechanics.as_optimizer(with_a_mass_matrix), SHORT),
+        "midpoint": (derived("midpoint"), SHORT),
+        "galerkin(4)": (derived(mechanics.galerkin(4)), SHORT),
+        "galerkin(6)": (derived(mechanics.galerkin(6)), SHORT),
     }
 
 
 def run(out: Path) -> None:
-    problem = vopt.problems.rosenbrock(DIMENSION)
-    solve = functools.partial(vopt.run, problem.f, problem.x0, steps=STEPS, points=False)
-    timings = race({name: functools.partial(solve, each) for name, each in optimizers().items()})
-    unit = timings["heavy_ball"]
+    problem, methods = vopt.problems.rosenbrock(DIMENSION), cases()
+    solve = functools.partial(vopt.run, problem.f, problem.x0, points=False)
+    timings = race({name: functools.partial(solve, *case) for name, case in methods.items()})
+    costs = {name: timings[name].seconds / steps for name, (_, steps) in methods.items()}
+    values = {name: np.asarray(timing.result.values) for name, timing in timings.items()}
+    assert all(np.isfinite(each).all() for each in values.values())
     for same_method in "trapezoid", "trapezoid, mass matrix":
-        np.testing.assert_allclose(timings[same_method].result.values, unit.result.values)
+        np.testing.assert_allclose(values[same_method][:SHORT], values["heavy_ball"][:SHORT])
     rows = [
         {
             "method": name,
-            "step": duration(timing.seconds / STEPS),
-            "heavy_ball steps": f"{timing.seconds / unit.seconds:,.1f}",
-            "compiling": f"{timing.compiling:.1f} s",
-            "final f": f"{timing.result.values[-1]:.4g}",
+            "step": duration(cost),
+            "heavy_ball steps": f"{cost / costs['heavy_ball']:,.1f}",
+            "compiling": f"{timings[name].compiling:.1f} s",
         }
-        for name, timing in timings.items()
+        for name, cost in costs.items()
     ]
     show(f"One derived step on Rosenbrock-{DIMENSION}, with a = b = t³", rows)

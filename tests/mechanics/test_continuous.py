@@ -70,6 +70,12 @@ def test_the_hamiltonian_has_implicit_derivatives_of_any_order():
     assert_allclose(found, [0.75 / 1.25, 1.25**-3], rtol=1e-13)
 
 
+@pytest.mark.slow
+def test_the_legendre_transform_is_inverted_far_from_rest():
+    H, p = mechanics.hamiltonian(lambda x, v, t: jnp.cosh(v)), 1e15
+    assert_allclose(H(0.0, p, 0.0), p * np.arcsinh(p) - np.hypot(1, p), rtol=1e-14)
+
+
 def test_a_momentum_that_no_velocity_has():
     H = mechanics.hamiltonian(lambda x, v, t: jnp.sqrt(1 + v**2))  # |p| < 1
     assert_allclose(H(0.0, 0.6, 0.0), -0.8, rtol=1e-13)

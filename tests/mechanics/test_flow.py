@@ -110,7 +110,7 @@ def test_which_equation_each_method_follows(tmp_path):
 def test_without_diffrax_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "diffrax", None)
     with pytest.raises(ImportError, match=r"vopt\[flow\]"):
-        mechanics.flow(bessel, 1.0, 0.0, TS)
+        mechanics.flow(lambda x, v, t: v**2, 1.0, 0.0, TS)
 
 
 @pytest.mark.parametrize(

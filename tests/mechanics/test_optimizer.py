@@ -116,14 +116,15 @@ def test_an_implicit_rule_is_stable_where_heavy_ball_is_not():
 
 @pytest.mark.slow
 def test_sweep_and_grad_reach_the_step():
-    def final(method, h):
-        return YATF.f(vopt.run(YATF.f, YATF.x0, method(h), 50, points=False).x)
+    def final(h):
+        return vopt.run(loss, 0.0, derived(h), 2, points=False).x
 
-    def table(method):
-        both = jax.value_and_grad(functools.partial(final, method))
-        return vopt.sweep(lambda h: both(h), {"h": [0.05, 0.1, 0.2]}, progress=False)
+    def by_hand(h):  # η₁ = 2h²/9, η₂ = 16h²/35 and μ₂ = 9/35
+        return 2 * h**2 / 9 * (1 + 9 / 35) + 16 * h**2 / 35 * (1 - 2 * h**2 / 9)
 
-    assert_allclose(table(derived), table(functools.partial(vopt.heavy_ball, *BOUNDED)), rtol=1e-10)
+    hs = np.array([0.05, 0.1, 0.2])
+    table = vopt.sweep(lambda h: jax.value_and_grad(final)(h), {"h": hs}, progress=False)
+    assert_allclose(table, [by_hand(hs), by_hand(hs + 1e-20j).imag / 1e-20], rtol=1e-12)
 
 
 @pytest.mark.slow

@@ -28,7 +28,8 @@ class Discretized:
     """
 
     def __init__(self, L: Lagrangian, h: Scalar, rule: Rule) -> None:
-        self.L, self.h, self.rule = L, h, rule
+        # A step evaluates and differentiates L many times, and jit traces each form once.
+        self.L, self.h, self.rule = jax.jit(L), h, rule
         self._value = guarded(self._stationary_action, "k")
 
     def __call__(self, x0: PyTree, x1: PyTree, k: Any) -> jax.Array:

@@ -34,9 +34,9 @@ def _times(ts: Any, x: PyTree) -> jax.Array:
     return times
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _integrate(
-    L: Lagrangian, force: Field | None, tol: float, max_steps: int, start: PyTree, ts: jax.Array
+    L: Lagrangian, force: Field | None, max_steps: int, tol: float, start: PyTree, ts: jax.Array
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """The states at ts, the failure code at the start, and which of the times were reached."""
     diffrax = _diffrax()
@@ -115,10 +115,8 @@ def flow(
     ts, max_steps = _times(ts, start), _checks.whole("max_steps", max_steps, 1)
     if tol is None:
         tol = 1e-12 if newton.precision(start) < 1e-12 else 1e-6
-    _diffrax()
-    states, failure, reached = _integrate(
-        L, force, _checks.positive("tol", tol), max_steps, start, ts
-    )
+    tol = _checks.positive("tol", tol)
+    states, failure, reached = _integrate(L, force, max_steps, tol, start, ts)
     report(failure, "t", ts[0])
     if not _checks.is_traced(reached) and not reached.all():
         raise RuntimeError(

@@ -16,7 +16,6 @@ from vopt.mechanics.structure import is_entrywise
 
 _Equations = Callable[[PyTree], PyTree]
 _MAX_ITERATIONS = 50
-_LEAST_DAMPING = 2.0**-20
 # A Jacobian costs many residuals, so it is kept while it shrinks each correction by this factor.
 _FAST = 0.1
 
@@ -111,7 +110,7 @@ def _iterate(
         better = (ratio < 1 - old.damping / 4) & _trees.all_finite(following)
         z, correction = _trees.where(better, (trial, following), (old.z, old.correction))
         converged = negligible(correction, z) | (in_noise & (ratio >= _FAST))
-        going = jnp.where(better, ratio < _FAST, ~old.moved & (old.damping > _LEAST_DAMPING))
+        going = jnp.where(better, ratio < _FAST, ~old.moved & (old.damping > eps))
         damping = jnp.where(better, 1, old.damping / 2)
         return _Search(z, correction, damping, old.moved | better, converged, going & ~converged)
 
