@@ -25,9 +25,11 @@ TRANSFORMS = {
     "momentum": lambda mu=0.8, eta=0.1: vopt.momentum(mu, eta, nesterov=True),
     "wwj2": lambda h=0.5, D=0.25: vopt.wwj(2, h, D=D),
     "wwj3": lambda h=0.5, D=0.03: vopt.wwj(3, h, D=D),
+    "restart": lambda eta=0.05: vopt.restart(vopt.momentum(0.8, eta, nesterov=True)),
+    "adaptive": lambda: vopt.adaptive_momentum(),
 }
-GRADIENT_ONLY = ["heavy_ball", "nesterov", "momentum"]
-SLOW_TO_COMPILE = ["wwj3"]
+GRADIENT_ONLY = ["heavy_ball", "nesterov", "momentum", "restart"]
+SLOW_TO_COMPILE = ["wwj3", "adaptive"]
 STEPS = 3
 
 every_transform = pytest.mark.parametrize(
@@ -285,7 +287,7 @@ def test_state_can_be_saved_and_restored(name):
 
 
 @pytest.mark.slow
-@every_transform
+@pytest.mark.parametrize("name", [name for name in TRANSFORMS if defaults(name)])
 def test_vmap_and_grad_reach_the_hyperparameters(name):
     point = np.array(list(defaults(name).values()))
 

@@ -1,0 +1,100 @@
+"""Derivatives of `minimize`, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import vopt
+
+rng = np.random.default_rng(0)
+A, B = np.float32(rng.normal(size=(8, 3))), rng.normal(size=8)
+
+
+def ridge(x, weight, b):
+    return jnp.sum((A @ x - b) ** 2) + weight * x @ x
+
+
+def exact(weight, b):
+    x = jnp.linalg.solve(A.T @ (A @ jnp.eye(3)) + weight * jnp.eye(3), A.T @ jnp.asarray(b))
+    return x, ridge(x, weight, b)
+
+
+def found(weight, b):
+    """One parameter is closed over, and the other is an argument."""
+    solution = vopt.minimize(lambda x, b: ridge(x, weight, b), jnp.zeros(3), args=(b,))
+    return solution.x, solution.value
+
+
+def assert_same(transform, *args, rtol=1e-6):
+    actual, expected = (jax.jit(transform(solve))(*args) for solve in (found, exact))
+    for pair in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        assert_allclose(*pair, rtol=rtol, atol=rtol / 100)
+
+
+def test_reverse_mode():
+    assert_same(lambda solve: jax.jacrev(solve, (0, 1)), 0.7, B)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda solve: jax.jacfwd(solve, (0, 1)),
+        jax.hessian,
+        lambda solve: jax.jacrev(jax.jacrev(solve)),
+        lambda solve: jax.jacrev(lambda w, b: jax.vmap(solve, (0, None))(w * jnp.arange(1, 4), b)),
+    ],
+)
+def test_other_transforms(transform):
+    assert_same(transform, 0.7, B)
+
+
+@pytest.mark.slow
+def test_float32_at_any_scale(float32):
+    b = np.float32(B)
+
+    def x(weight, scale):
+        return vopt.minimize(lambda x: scale * ridge(x, weight, b), jnp.zeros(3)).x
+
+    slope = jax.jit(jax.jacrev(x))
+    for scale in 1e-8, 1.0, 1e8:
+        assert_allclose(slope(0.7, scale), jax.jacrev(exact)(0.7, b)[0], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_start_and_the_optimizer_have_no_effect():
+    def total(x0, rate):
+        optimizer = optax.sgd(rate)
+        return vopt.minimize(ridge, x0, args=(0.7, B), optimizer=optimizer).x.sum()
+
+    of_start, of_rate = jax.grad(total, (0, 1))(jnp.ones(3), 0.01)
+    assert (of_start.tolist(), of_rate) == ([0, 0, 0], 0)
+
+
+@pytest.mark.slow
+def test_complex_pytrees_with_whole_numbers_and_keys_among_the_data():
+    def f(x, theta, index, key):
+        weight = 1 + jax.random.uniform(key, dtype=float)
+        gap = x["z"] - theta[index] * (1 + 2j)
+        return weight * (gap * gap.conj()).real + (x["r"] - x["z"].imag) ** 2
+
+    def total(theta):
+        args = theta, jnp.array(1), jax.random.key(0)
+        x = vopt.minimize(f, {"z": 0j, "r": 0.0}, args=args).x
+        return x["z"].real + 10 * x["z"].imag + 100 * x["r"]
+
+    assert_allclose(jax.grad(total)(jnp.array([3.0, 4.0])), [0, 221], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_singular_hessian():
+    def outputs(theta):
+        solution = vopt.minimize(lambda x: (x.sum() - theta) ** 2 + theta**2, jnp.zeros(2))
+        return solution.value, solution.x.sum(), solution.x[0]
+
+    of_value, of_sum, of_one_entry = jax.jacrev(outputs)(1.5)
+    assert_allclose([of_value, of_sum], [3, 1])
+    assert np.isnan(of_one_entry)  # f does not determine it
