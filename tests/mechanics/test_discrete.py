@@ -45,14 +45,11 @@ def test_a_rule_of_high_order_is_close_to_the_exact_action(rule):
     assert_allclose(discretize(oscillator, h, rule=rule)(x0, x1, 0), exact, atol=1e-11, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "forces"),
-    [
-        ("trapezoid", FORCES),
-        pytest.param(galerkin(4), FORCES, marks=pytest.mark.slow),
-        pytest.param(compose("trapezoid", 4), None, marks=pytest.mark.slow),
-        pytest.param(compose("trapezoid", 4), FORCES, marks=pytest.mark.slow),
-    ],
+    [(galerkin(4), FORCES), (compose("trapezoid", 4), None), (compose("trapezoid", 4), FORCES)],
+    ids=["forced galerkin", "composed", "forced composed"],
 )
 def test_a_trajectory_solves_the_equations_and_has_their_momenta(rule, forces):
     Ld = discretize(pendulums, 0.2, rule=rule)

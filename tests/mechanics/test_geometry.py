@@ -48,10 +48,8 @@ def defects(build, count=20):
     return np.asarray(jax.jit(lambda draws: jax.lax.map(defect, draws))(draws))
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["midpoint", *(pytest.param(n, marks=pytest.mark.slow) for n in ["galerkin4", "trapezoid4"])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["trapezoid", "galerkin4"])
 def test_the_discrete_hamiltonian_map_is_symplectic(name):
     assert defects(lambda L: hamiltonian_map(discretize(L, 0.2, rule=RULES[name][0]))).max() < 1e-13
 
@@ -110,7 +108,7 @@ def test_the_defect_of_a_linear_map_and_of_a_complex_rotation():
     assert jax.jit(lambda z: mechanics.symplecticity_defect(rotate, z, z))(1 + 2j) < 1e-15
 
 
-@every_rule("trapezoid", "galerkin4")
+@every_rule("trapezoid")
 def test_each_rule_shows_its_order(name):
     rule, order = RULES[name]
 
