@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
+from vopt import _checks
 from vopt._types import PyTree
 
 
@@ -133,3 +135,47 @@ def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
         return jax.tree.unflatten(structure, cast_like(placed, leaves))
 
     return vector, unravel
+
+
+def copy(tree: PyTree) -> PyTree:
+    """The same values in buffers of their own, so that either can be donated."""
+    return add(zeros_like(tree), tree)
+
+
+def having(name: str, tree: PyTree) -> list[Any]:
+    """The outermost nodes that have this attribute."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, name))
+    return [node for node in nodes if hasattr(node, name)]
+
+
+def layout(tree: PyTree) -> Any:
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def lengths(name: str, x: jax.Array, axis: Any) -> jax.Array:
+    """Euclidean norms that broadcast against x, with a gradient of 0 at 0."""
+    try:
+        square = jnp.sum((x * x.conj()).real, axis, keepdims=True)
+    except ValueError as error:
+        raise ValueError(f"{name} has axis={axis}, but a parameter has shape {x.shape}.") from error
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def stays(move: Callable[[PyTree], PyTree], x: PyTree) -> bool:
+    """Whether move(x) = x but for rounding. If either is traced, nothing speaks against it."""
+    if _checks.is_traced(x):
+        jax.eval_shape(move, x)
+        return True
+    with jax.ensure_compile_time_eval():
+        x = jax.tree.map(as_float, x)
+        moved = move(x)
+    if _checks.is_traced(moved):
+        return True
+
+    def is_close(after: Any, before: Any) -> bool:
+        slack = max(float(jnp.finfo(before.dtype).eps) ** 0.5, 1e-5)  # data may come from float32
+        after, before = np.asarray(after, complex), np.asarray(before, complex)
+        size = np.abs(before).max(initial=0) or 1
+        return bool(np.all(np.abs(after - before) <= slack * size))
+
+    return all(jax.tree.leaves(jax.tree.map(is_close, moved, x)))

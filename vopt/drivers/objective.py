@@ -1,5 +1,6 @@
 """What the drivers share: checking an objective, caching on it, and taking one update."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -53,6 +54,20 @@ def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
         ) from error
 
 
+@functools.lru_cache(maxsize=256)
+def _is_choosy(optimizer: Static, structure: Any, types: tuple[Any, ...]) -> bool:
+    """Whether a part of its state has `checks_start`. Others are spared an uncompiled `init`."""
+    like = structure.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
+    return bool(_trees.having("checks_start", jax.eval_shape(optimizer.value.init, like)))
+
+
+def check_start(optimizer: Static, x0: PyTree) -> None:
+    """Let the optimiser refuse the start, whose values it cannot see in the compiled loop."""
+    leaves, structure = jax.tree.flatten(x0)
+    if _is_choosy(optimizer, structure, tuple(map(jax.typeof, leaves))):
+        optimizer.value.init(x0)
+
+
 def bind(f: Objective, x: PyTree, args: tuple[Any, ...]) -> Callable[[PyTree], jax.Array]:
     """f as a function of x alone, checked to give a real scalar."""
     try:
@@ -85,11 +100,8 @@ def initial_state(optimizer: Any, x: PyTree, state: PyTree) -> PyTree:
     if state is None:
         return jax.tree.map(jnp.asarray, optimizer.init(x))
 
-    def layout(tree: PyTree) -> Any:
-        return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-
     fresh = jax.eval_shape(optimizer.init, x)
-    if layout(state) != layout(fresh):
+    if _trees.layout(state) != _trees.layout(fresh):
         raise ValueError(
             "state does not belong to this optimizer and x0. Pass the state and x of an "
             "earlier run with the same optimizer, or leave state out to start from rest."

@@ -232,4 +232,6 @@ def run(
     if record is not None:
         _checks.function("record", record, "(x, state)")
     static = Static(f), Static(optimizer), Static(record)
+    if state is None:
+        objective.check_start(static[1], x0)
     return _run(*static, steps, every, bool(points), bool(progress), x0, state, args)

@@ -31,3 +31,11 @@ def objective(method: str, params: PyTree, extra: Mapping[str, Any]) -> Callable
     remedy = "Reduce it to one number, for example with jnp.sum."
     _checks.real_scalar_output("value_fn", jax.eval_shape(f, params), remedy)
     return lambda x: _trees.as_float(f(x))
+
+
+def value(method: str, params: PyTree, extra: Mapping[str, Any]) -> jax.Array:
+    call = "update(grads, state, params, value=f(params))"
+    require(method, "params", params, call)
+    found = _trees.as_float(require(method, "value", extra.get("value"), call))
+    _checks.real_scalar_output("f", found, "Pass one number as value.")
+    return found

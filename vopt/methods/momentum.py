@@ -1,5 +1,6 @@
 """Heavy ball and Nesterov's method: one stepper, fed with coefficients."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,11 @@ import optax
 
 from vopt import _checks, _trees
 from vopt._types import PyTree, Scalar, Schedule, TimeFunction
+from vopt.geometry.constraints import Constraint, choose
 from vopt.lagrangians.rules import as_schedule, coefficients
+from vopt.methods import extras
 from vopt.methods.reporting import behind
+from vopt.methods.stepper import ConstrainedState, advance, advance_within, at_rest
 
 
 class HeavyBallState(NamedTuple):
@@ -25,20 +29,31 @@ class NesterovState(NamedTuple):
         return behind(self.lead, params)
 
 
-def advance(mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree) -> tuple[Any, Any]:
-    """The move from x_k to x_{k+1}, and the next velocity or lead."""
-    if not nesterov:
-        velocity = _trees.combine((mu, memory), (-eta, grad))
-        return velocity, velocity
-    lead = _trees.combine((mu, memory), (-mu * eta, grad))
-    # The gradient has two uses, and XLA would compute it once for each, at half the speed.
-    # It keeps one copy if the second use has to wait for the first.
-    grad = jax.tree.map(lambda g, d: jnp.asarray(g, d.dtype) + 0 * d, grad, lead)
-    return _trees.combine((1, lead), (-eta, grad)), lead
+def _constrained(
+    mu: Schedule, eta: Schedule, nesterov: bool, constraint: Constraint
+) -> optax.GradientTransformationExtraArgs:
+    def update(
+        grads: PyTree, state: ConstrainedState, params: PyTree = None, **_: Any
+    ) -> tuple[PyTree, ConstrainedState]:
+        extras.require(
+            "A method with prox or manifold", "params", params, "update(grads, state, params)"
+        )
+        k = optax.safe_increment(state.count)
+        move, *rest = advance_within(
+            constraint, mu(k), eta(k), nesterov, state.memory, grads, params
+        )
+        return move, ConstrainedState(k, *rest)
+
+    return optax.GradientTransformationExtraArgs(functools.partial(at_rest, constraint), update)
 
 
 def momentum(
-    mu: Schedule | Scalar, eta: Schedule | Scalar, *, nesterov: bool = False
+    mu: Schedule | Scalar,
+    eta: Schedule | Scalar,
+    *,
+    nesterov: bool = False,
+    prox: Any = None,
+    manifold: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The momentum method with the given coefficients.
 
@@ -53,6 +68,10 @@ def momentum(
         mu: The momentum, a number or a function of k.
         eta: The step, a number that is at least 0, or a function of k.
         nesterov: Whether to take Nesterov's form.
+        prox: A function prox(x, step), or one of optax's projections. It is applied with the step
+            η_k to heavy ball's x_{k+1}, or to Nesterov's y_{k+1}, which gives FISTA.
+        manifold: A `vopt.geometry.Manifold` on which the parameters stay. Pass the ordinary
+            gradient. With this or `prox`, `update` needs `params`.
 
     Examples:
         >>> import vopt
@@ -63,6 +82,8 @@ def momentum(
     mu_at, eta_at = as_schedule("mu", mu), as_schedule("eta", eta, _checks.non_negative)
     if not isinstance(nesterov, bool):
         raise TypeError(f"nesterov must be True or False, but got {nesterov!r}.")
+    if (constraint := choose(prox, manifold)) is not None:
+        return _constrained(mu_at, eta_at, nesterov, constraint)
     State = NesterovState if nesterov else HeavyBallState
 
     def init(params: PyTree) -> Any:
@@ -78,7 +99,13 @@ def momentum(
 
 
 def heavy_ball(
-    a: TimeFunction, b: TimeFunction, h: Scalar, *, rule: str = "trapezoid"
+    a: TimeFunction,
+    b: TimeFunction,
+    h: Scalar,
+    *,
+    rule: str = "trapezoid",
+    prox: Any = None,
+    manifold: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Polyak's heavy ball: the free discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
 
@@ -89,6 +116,8 @@ def heavy_ball(
         b: The weight of the potential, a function of t.
         h: The time step, positive. It may be traced.
         rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
+        prox: A proximal map, as for `momentum`.
+        manifold: A manifold, as for `momentum`.
 
     Examples:
         >>> import vopt
@@ -96,11 +125,17 @@ def heavy_ball(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
         [1.     0.9444 0.8222 0.6532]
     """
-    return momentum(*coefficients(a, b, h, rule=rule))
+    return momentum(*coefficients(a, b, h, rule=rule), prox=prox, manifold=manifold)
 
 
 def nesterov(
-    a: TimeFunction, b: TimeFunction, h: Scalar, *, rule: str = "trapezoid"
+    a: TimeFunction,
+    b: TimeFunction,
+    h: Scalar,
+    *,
+    rule: str = "trapezoid",
+    prox: Any = None,
+    manifold: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nesterov's method: the forced discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
 
@@ -114,6 +149,8 @@ def nesterov(
         b: The weight of the potential, a function of t.
         h: The time step, positive. It may be traced.
         rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
+        prox: A proximal map, as for `momentum`.
+        manifold: A manifold, as for `momentum`.
 
     Examples:
         >>> import vopt
@@ -121,4 +158,4 @@ def nesterov(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
         [1.     0.9383 0.8019 0.6259]
     """
-    return momentum(*coefficients(a, b, h, rule=rule), nesterov=True)
+    return momentum(*coefficients(a, b, h, rule=rule), nesterov=True, prox=prox, manifold=manifold)

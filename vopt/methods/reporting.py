@@ -1,15 +1,16 @@
 """Which point of a method to report."""
 
-from typing import Any
-
 import jax
 
 from vopt import _trees
 from vopt._types import PyTree
 
 
-def _reports(node: Any) -> bool:
-    return hasattr(node, "reported_point")
+def _ask(method: str, state: PyTree, tree: PyTree) -> PyTree:
+    """Pass the tree through each part of the state that has such a method."""
+    for node in _trees.having(method, state):
+        tree = getattr(node, method)(tree)
+    return tree
 
 
 def eval_params(state: PyTree, params: PyTree) -> PyTree:
@@ -30,10 +31,12 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
         >>> float(x), float(vopt.eval_params(state, x))
         (0.625, 0.75)
     """
-    for node in jax.tree.leaves(state, is_leaf=_reports):
-        if _reports(node):
-            params = node.reported_point(params)
-    return params
+    return _ask("reported_point", state, params)
+
+
+def true_gradient(state: PyTree, grads: PyTree) -> PyTree:
+    """The uphill direction. Under a constraint that is not ∇f, which need not vanish there."""
+    return _ask("true_gradient", state, grads)
 
 
 def behind(lead: PyTree, params: PyTree) -> PyTree:

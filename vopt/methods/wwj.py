@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from vopt import _checks, _trees
-from vopt._types import PyTree, Scalar
+from vopt._types import Objective, PyTree, Scalar
+from vopt.geometry import mirrors
+from vopt.geometry.mirrors import Mirror
 from vopt.methods import extras
+from vopt.methods.products import dot
 from vopt.methods.reporting import behind
 from vopt.methods.taylor.step import TaylorState, taylor_step
 
@@ -23,6 +26,92 @@ class WWJState(NamedTuple):
         return behind(self.lead, params)
 
 
+class MirrorWWJState(NamedTuple):
+    count: jax.Array
+    curvature: jax.Array
+    unsolved: jax.Array
+    z: PyTree
+    y: PyTree
+
+    checks_start = True
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        return _trees.unmask(self.y, params)
+
+
+def _step_in_mirror(
+    taylor: Any, root: Any, mirror: Mirror, f: Objective, grads: PyTree, state: Any, x: PyTree
+) -> tuple[PyTree, TaylorState]:
+    """The Taylor step in coordinates u that are orthonormal under ∇²Φ(x), landed through Φ."""
+    zero = _trees.zeros_like(x)
+    if root is None:  # a gradient step needs no coordinates
+        v, state = taylor.update(grads, state, zero, value_fn=f)
+        return mirror.step(x, v), state
+
+    def land(u: PyTree) -> PyTree:
+        return mirror.step(x, root(x, u))
+
+    _, linear = jax.linearize(land, zero)
+
+    def local(u: PyTree) -> jax.Array:
+        return f(_trees.add(x, linear(u)))
+
+    pulled = _trees.value_and_grad(lambda u: dot(grads, linear(u)), zero)[1]
+    u, state = taylor.update(pulled, state, zero, value_fn=local)
+    return land(u), state
+
+
+def _euclidean(p: int, taylor: Any, clock: Any) -> optax.GradientTransformationExtraArgs:
+    """With z eliminated, which leaves one vector of state."""
+
+    def init(params: PyTree) -> WWJState:
+        return WWJState._make((*taylor.init(params), _trees.zeros_like(params)))
+
+    def update(
+        grads: PyTree, state: WWJState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, WWJState]:
+        f = extras.objective("wwj", params, extra)
+        s, inner = taylor.update(grads, TaylorState(*state[:3]), params, value_fn=f)
+        _, slope = _trees.value_and_grad(f, _trees.add(params, s))
+        k, push = clock(inner)
+        lead = _trees.combine(
+            ((k - 1) / (k + p), state.lead), (-p / (k + p), s), (-push / (k + p), slope)
+        )
+        return _trees.add(lead, s), WWJState._make((*inner, lead))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _mirrored(
+    p: int, taylor: Any, clock: Any, mirror: Mirror
+) -> optax.GradientTransformationExtraArgs:
+    mirrors.check(mirror)
+    if p > 2 and mirror.root is None:
+        raise ValueError(
+            "wwj with p above 2 and a mirror map of your own is not supported, since its step "
+            "needs a root of ∇²Φ. Use p=2, or vopt.bregman."
+        )
+    root = mirror.root if p > 2 else None
+
+    def init(params: PyTree) -> MirrorWWJState:
+        mirror.check_start(params)
+        return MirrorWWJState._make(
+            (*taylor.init(params), _trees.copy(params), _trees.copy(params))
+        )
+
+    def update(
+        grads: PyTree, state: MirrorWWJState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, MirrorWWJState]:
+        f, x = extras.objective("wwj", params, extra), _trees.cast_like(params, state.z)
+        y, inner = _step_in_mirror(taylor, root, mirror, f, grads, TaylorState(*state[:3]), x)
+        k, push = clock(inner)
+        z = mirror.step(state.z, _trees.combine((-push / p, _trees.value_and_grad(f, y)[1])))
+        move = _trees.subtract(mirror.between(y, z, p / (k + p)), x)
+        return move, MirrorWWJState._make((*inner, z, y))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 def _largest_weight(p: int, N: Any) -> Any:
     """The largest D for which the method's rate is proved."""
     if p > 2:
@@ -31,7 +120,13 @@ def _largest_weight(p: int, N: Any) -> Any:
 
 
 def wwj(
-    p: int, h: Scalar, *, D: Scalar | None = None, N: Scalar = 2.0, solver: str = "auto"
+    p: int,
+    h: Scalar,
+    *,
+    D: Scalar | None = None,
+    N: Scalar = 2.0,
+    solver: str = "auto",
+    mirror: Mirror | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The method of Wibisono, Wilson and Jordan, whose error on convex f falls as 1/kᵖ.
 
@@ -51,6 +146,8 @@ def wwj(
             p²·(N² − 1)^((p−2)/2) / ((2N)ᵖ⁻¹·pᵖ).
         N: The weight of the regulariser, positive.
         solver: As for `taylor_step`.
+        mirror: A mirror map Φ. Then z moves by ∇Φ(z_k) = ∇Φ(z_{k−1}) − …, and the step to y is
+            measured by ∇²Φ(x_k) and taken through Φ, so that every point stays in its domain.
 
     Examples:
         >>> import vopt
@@ -61,21 +158,10 @@ def wwj(
     D = _largest_weight(p, N) if D is None else _checks.positive("D", D)
     taylor = taylor_step(p, h, N=N, solver=solver)
 
-    def init(params: PyTree) -> WWJState:
-        return WWJState._make((*taylor.init(params), _trees.zeros_like(params)))
-
-    def update(
-        grads: PyTree, state: WWJState, params: PyTree = None, **extra: Any
-    ) -> tuple[PyTree, WWJState]:
-        f = extras.objective("wwj", params, extra)
-        s, inner = taylor.update(grads, TaylorState(*state[:3]), params, value_fn=f)
-        _, slope = _trees.value_and_grad(f, _trees.add(params, s))
-        k = inner.count.astype(inner.curvature.dtype)
+    def clock(state: TaylorState) -> tuple[jax.Array, jax.Array]:
+        """k, and p times the weight of ∇f(y_k) in z_k."""
+        k = state.count.astype(state.curvature.dtype)
         step, weight = jnp.asarray(h, k.dtype), jnp.asarray(D, k.dtype)
-        push = weight * (k * step) ** (p - 1) * step
-        lead = _trees.combine(
-            ((k - 1) / (k + p), state.lead), (-p / (k + p), s), (-push / (k + p), slope)
-        )
-        return _trees.add(lead, s), WWJState._make((*inner, lead))
+        return k, weight * (k * step) ** (p - 1) * step
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _euclidean(p, taylor, clock) if mirror is None else _mirrored(p, taylor, clock, mirror)

@@ -1,0 +1,22 @@
+"""Geometries to hand to a method: proximal maps, mirror maps and manifolds."""
+
+from vopt.geometry.manifolds import Manifold, rotations, sphere, stiefel
+from vopt.geometry.mirrors import entropy, euclidean, metric, mirror
+from vopt.geometry.proximal import box, elastic_net, group_l1, l1, nuclear_norm, penalty
+
+__all__ = [
+    "Manifold",
+    "box",
+    "elastic_net",
+    "entropy",
+    "euclidean",
+    "group_l1",
+    "l1",
+    "metric",
+    "mirror",
+    "nuclear_norm",
+    "penalty",
+    "rotations",
+    "sphere",
+    "stiefel",
+]

@@ -1,0 +1,155 @@
+"""Mirror maps: a convex Φ, through which a step is ∇Φ(z′) = ∇Φ(z) + v."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vopt import _checks, _trees
+from vopt._types import PyTree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Mirror:
+    """It holds the step rather than ∇Φ and its inverse, whose round trip would lose digits."""
+
+    step: Callable[[PyTree, PyTree], PyTree]  # (z, v) → z′
+    domain: str
+    root: Callable[[PyTree, PyTree], PyTree] | None = None  # (x, u) → R·u with R·Rᵀ = ∇²Φ(x)
+    is_interior: Callable[[np.ndarray], Any] = np.isfinite
+    settle: Callable[[PyTree], PyTree] = lambda x: x  # undoes rounding in a mean of two points
+
+    def between(self, y: PyTree, z: PyTree, share: Any) -> PyTree:
+        return self.settle(_trees.combine((1 - share, y), (share, z)))
+
+    def check_start(self, x: PyTree) -> None:
+        stays = _trees.stays(lambda x: self.step(x, _trees.zeros_like(x)), x)
+        known = [np.asarray(leaf) for leaf in jax.tree.leaves(x) if not _checks.is_traced(leaf)]
+        if not stays or not all(self.is_interior(leaf).all() for leaf in known):
+            raise ValueError(f"The start is outside the mirror's domain, which is {self.domain}.")
+
+
+def check(value: Any) -> None:
+    if not isinstance(value, Mirror):
+        raise TypeError(
+            "mirror must be a mirror map, such as vopt.geometry.entropy() or "
+            f"vopt.geometry.mirror(forward, inverse), but got {value!r}."
+        )
+
+
+def mirror(forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTree]) -> Mirror:
+    """A mirror map of your own, whose step is z′ = inverse(forward(z) + v).
+
+    Args:
+        forward: ∇Φ for a strictly convex Φ, as a function of the parameters.
+        inverse: The inverse function of ∇Φ.
+
+    Examples:
+        >>> import jax, vopt
+        >>> unit_interval = vopt.geometry.mirror(jax.scipy.special.logit, jax.nn.sigmoid)
+        >>> print(f"{unit_interval.step(0.5, 5.0):.4f}")
+        0.9933
+    """
+    _checks.function("forward", forward, "x")
+    _checks.function("inverse", inverse, "∇Φ(x)")
+
+    def step(z: PyTree, v: PyTree) -> PyTree:
+        dual = forward(jax.tree.map(_trees.widen, z))
+        return _trees.cast_like(inverse(_trees.add(dual, v)), z)
+
+    return Mirror(step, "where forward is finite and inverse(forward(x)) = x")
+
+
+def euclidean() -> Mirror:
+    """Φ(x) = |x|²/2, whose step is z′ = z + v.
+
+    Examples:
+        >>> import vopt
+        >>> float(vopt.geometry.euclidean().step(1.0, 0.5))
+        1.5
+    """
+    return Mirror(_trees.add, "all finite points", lambda x, u: u)
+
+
+def _factor(matrix: Any) -> jax.Array:
+    """The lower triangular R with R·Rᵀ = matrix, or the roots of a diagonal."""
+    with jax.ensure_compile_time_eval():
+        matrix = _trees.widen(matrix)
+        if matrix.ndim not in (1, 2) or len(matrix) != matrix.shape[-1] or jnp.iscomplexobj(matrix):
+            raise ValueError(f"matrix must be real and square, but has shape {matrix.shape}.")
+        root = jnp.sqrt(matrix) if matrix.ndim == 1 else jnp.linalg.cholesky(matrix)
+        holds = jnp.isfinite(root).all() & root.any(-1 if root.ndim == 2 else ()).all()
+        holds &= jnp.abs(matrix - matrix.T).max() <= 1e-5 * jnp.abs(matrix).max()
+    if not _checks.is_traced(holds) and not holds:
+        raise ValueError("matrix must be symmetric and positive definite.")
+    return root
+
+
+def metric(matrix: Any) -> Mirror:
+    """Φ(x) = ⟨x, M·x⟩/2, whose step z′ = z + M⁻¹·v is preconditioned by M.
+
+    Args:
+        matrix: M, symmetric and positive definite, or its diagonal. It acts on the parameters'
+            leaves laid end to end.
+
+    Examples:
+        >>> import jax.numpy as jnp, vopt
+        >>> print(vopt.geometry.metric([1.0, 4.0]).step(jnp.zeros(2), jnp.ones(2)))
+        [1.   0.25]
+    """
+    R = _factor(matrix)
+
+    def through(apply: Callable[[jax.Array, jax.Array], jax.Array], v: PyTree) -> PyTree:
+        flat, unravel = _trees.ravel(v)
+        if len(flat) != len(R):
+            raise ValueError(f"The metric has size {len(R)}, but there are {len(flat)} unknowns.")
+        return unravel(apply(R.astype(flat.dtype), flat))
+
+    def solve(R: jax.Array, v: jax.Array) -> jax.Array:
+        return v / R**2 if R.ndim == 1 else jax.scipy.linalg.cho_solve((R, True), v)
+
+    return Mirror(
+        lambda z, v: _trees.add(z, through(solve, v)),
+        "all finite points",
+        lambda x, u: through(jnp.multiply if R.ndim == 1 else jnp.matmul, u),
+    )
+
+
+def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) -> Mirror:
+    """Φ(x) = Σ x_i·log x_i − x_i, whose step z′ ∝ z·exp(v) keeps every entry positive.
+
+    Args:
+        simplex: Whether the entries sum to 1. If not, the domain is the positive orthant.
+        axis: The axis along which they sum to 1. By default each whole leaf does.
+
+    Examples:
+        >>> import jax.numpy as jnp, vopt
+        >>> print(vopt.geometry.entropy().step(jnp.full(2, 0.5), jnp.log(jnp.array([3.0, 1.0]))))
+        [0.75 0.25]
+    """
+
+    def normalise(leaf: jax.Array) -> jax.Array:
+        wide = _trees.widen(leaf)
+        return (wide / wide.sum(axis, keepdims=True)).astype(leaf.dtype) if simplex else leaf
+
+    def tilt(z: jax.Array, v: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(z):
+            raise ValueError("entropy needs real parameters.")
+        wide = _trees.widen(z)
+        v = jnp.asarray(v, wide.dtype)
+        top = jax.lax.stop_gradient(v.max(axis, keepdims=True)) if simplex else 0
+        # An entry that underflowed could never come back, so each stays above a floor.
+        floor = max(float(jnp.finfo(wide.dtype).tiny) ** 0.5, float(jnp.finfo(z.dtype).tiny))
+        moved = jnp.maximum(normalise(wide * jnp.exp(v - top)), floor)
+        return jnp.where(wide < 0, jnp.nan, moved).astype(z.dtype)
+
+    return Mirror(
+        lambda z, v: jax.tree.map(tilt, _trees.as_point(z), _trees.as_point(v)),
+        "positive entries" + " that sum to 1" * bool(simplex),
+        lambda x, u: jax.tree.map(lambda x, u: u * jax.lax.rsqrt(jnp.where(x > 0, x, 1)), x, u),
+        lambda leaf: leaf > 0,
+        lambda x: jax.tree.map(normalise, x),
+    )

@@ -1,0 +1,247 @@
+"""Proximal maps: prox(x, step) = argmin_y r(y) + |y − x|²/(2·step), for a penalty r."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from vopt import _checks, _trees
+from vopt._types import PyTree, Scalar
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Prox:
+    """A pytree, so that another weight needs no other compilation."""
+
+    apply: Callable[[PyTree, Any], PyTree]
+    penalty: Callable[[PyTree], Any] | None  # 0 for a constraint, and None if not known
+
+    def __call__(self, x: PyTree, step: Scalar) -> PyTree:
+        x = _trees.as_point(x)
+        found = self.apply(x, step)
+        if _trees.layout(found) != _trees.layout(x):
+            raise ValueError(
+                f"prox must return a point shaped like x, {jax.tree.map(jnp.shape, x)}, "
+                f"but returns {jax.tree.map(jnp.shape, found)}."
+            )
+        return _trees.cast_like(found, x)
+
+
+def _nothing(x: PyTree) -> float:
+    return 0.0
+
+
+def _without_step(projection: Callable[[PyTree], PyTree], x: PyTree, step: Any) -> PyTree:
+    return projection(x)
+
+
+def as_prox(prox: Any) -> Prox:
+    if isinstance(prox, Prox):
+        return prox
+    _checks.function("prox", prox, "(x, step)")
+    # The second argument of these is a radius or a bound, and must not be given the step.
+    if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):
+        return Prox(Partial(_without_step, Partial(prox)), Partial(_nothing))
+    try:
+        inspect.signature(prox).bind("x", "step")
+    except TypeError as error:
+        raise TypeError(
+            f"prox must be a function of (x, step), such as vopt.geometry.l1(0.1): {error}."
+        ) from None
+    return Prox(Partial(prox), None)
+
+
+def penalty(r: Callable[[PyTree], Any], prox: Callable[[PyTree, Any], PyTree]) -> Prox:
+    """A proximal map of your own together with its penalty r, so that `minimize` reports f + r.
+
+    Args:
+        r: The penalty, a function of x.
+        prox: The function (x, step) → argmin_y r(y) + |y − x|²/(2·step).
+
+    Examples:
+        >>> import vopt
+        >>> ridge = vopt.geometry.penalty(lambda x: x**2 / 2, lambda x, step: x / (1 + step))
+        >>> float(ridge(3.0, 0.5))
+        2.0
+    """
+    _checks.function("r", r, "x")
+    return Prox(as_prox(prox).apply, Partial(r))
+
+
+def _apply_to_leaves(shrink: Any, weights: tuple[Any, ...], x: PyTree, step: Any) -> PyTree:
+    def one(leaf: jax.Array) -> jax.Array:
+        dtype = _trees.real_dtype(leaf)
+        return shrink(leaf, *(jnp.asarray(w, dtype) * jnp.asarray(step, dtype) for w in weights))
+
+    return jax.tree.map(lambda leaf: one(_trees.widen(leaf)), x)
+
+
+def _sum_over_leaves(size: Any, weights: tuple[Any, ...], x: PyTree) -> Any:
+    return sum(size(_trees.widen(leaf), *weights) for leaf in jax.tree.leaves(x))
+
+
+def _separable(shrink: Any, size: Any, *weights: Any) -> Prox:
+    """A penalty that is a sum over the leaves, and linear in its weights."""
+    return Prox(
+        Partial(_apply_to_leaves, Partial(shrink), weights),
+        Partial(_sum_over_leaves, Partial(size), weights),
+    )
+
+
+def _shorten(x: jax.Array, length: jax.Array, by: jax.Array) -> jax.Array:
+    kept = length > by
+    return jnp.where(kept, x - by * (x / jnp.where(kept, length, 1)), 0)
+
+
+def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
+    return _shorten(x, jnp.abs(x), by) / (1 + ridge)
+
+
+def _size_of_entries(x: jax.Array, weight: Any, ridge: Any) -> jax.Array:
+    return jnp.sum(jnp.abs(x) * (weight + ridge * jnp.abs(x) / 2))
+
+
+def l1(weight: Scalar) -> Prox:
+    """The proximal map of r(x) = weight·Σ|x_i|, which sets small entries to exactly 0.
+
+    Args:
+        weight: At least 0. It may be traced.
+
+    Examples:
+        >>> import vopt
+        >>> print(vopt.geometry.l1(2.0)([3.0, -0.5], 0.5))
+        [2. 0.]
+    """
+    return _separable(
+        _shrink_entries, _size_of_entries, _checks.non_negative("weight", weight), 0.0
+    )
+
+
+def elastic_net(l1: Scalar, l2: Scalar) -> Prox:
+    """The proximal map of r(x) = l1·Σ|x_i| + l2·Σ|x_i|²/2.
+
+    Args:
+        l1: At least 0. It may be traced.
+        l2: At least 0. It may be traced.
+
+    Examples:
+        >>> import vopt
+        >>> print(vopt.geometry.elastic_net(1.0, 1.0)([3.0, -0.5], 1.0))
+        [1. 0.]
+    """
+    weights = _checks.non_negative("l1", l1), _checks.non_negative("l2", l2)
+    return _separable(_shrink_entries, _size_of_entries, *weights)
+
+
+@functools.cache  # the same functions each time, which `jit` then recognises
+def _groups_along(axis: int | tuple[int, ...] | None) -> tuple[Any, Any]:
+    def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
+        return _shorten(x, _trees.lengths("group_l1", x, axis), by)
+
+    return shrink, lambda x, weight: weight * _trees.lengths("group_l1", x, axis).sum()
+
+
+def group_l1(weight: Scalar, *, axis: int | tuple[int, ...] | None = -1) -> Prox:
+    """The proximal map of r(x) = weight·Σ_groups |x_group|, which sets whole groups to 0.
+
+    Args:
+        weight: At least 0. It may be traced.
+        axis: The axis along which a group lies. By default each row is one; with None, each leaf.
+
+    Examples:
+        >>> import vopt
+        >>> print(vopt.geometry.group_l1(2.5)([[3.0, 4.0], [1.0, 1.0]], 1.0))
+        [[1.5 2. ]
+         [0.  0. ]]
+    """
+    return _separable(*_groups_along(axis), _checks.non_negative("weight", weight))
+
+
+def _matrices(x: jax.Array) -> jax.Array:
+    if x.ndim < 2:
+        raise ValueError(f"nuclear_norm needs matrices, but a parameter has shape {x.shape}.")
+    return x
+
+
+def _shrink_spectrum(x: jax.Array, by: jax.Array) -> jax.Array:
+    left, spectrum, right = jnp.linalg.svd(_matrices(x), full_matrices=False)
+    return left * jax.nn.relu(spectrum - by)[..., None, :] @ right
+
+
+def _size_of_spectrum(x: jax.Array, weight: Any) -> jax.Array:
+    return weight * jnp.linalg.svdvals(_matrices(x)).sum()
+
+
+def nuclear_norm(weight: Scalar) -> Prox:
+    """The proximal map of r(X) = weight·Σ σ_i(X), which lowers the rank of a matrix.
+
+    Args:
+        weight: At least 0. It may be traced.
+
+    Examples:
+        >>> import vopt
+        >>> print(abs(vopt.geometry.nuclear_norm(1.0)([[3.0, 0.0], [0.0, 0.5]], 1.0)))
+        [[2. 0.]
+         [0. 0.]]
+    """
+    return _separable(_shrink_spectrum, _size_of_spectrum, _checks.non_negative("weight", weight))
+
+
+def _clip(low: PyTree, high: PyTree, x: PyTree, step: Any) -> PyTree:
+    def fit(bound: Any, leaf: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(leaf):
+            raise ValueError("a box needs real parameters.")
+        return jnp.broadcast_to(jnp.asarray(bound, leaf.dtype), leaf.shape)
+
+    try:
+        bounds = [jax.tree.map(fit, jax.tree.broadcast(bound, x), x) for bound in (low, high)]
+    except ValueError as error:
+        raise ValueError(
+            f"The box's low and high do not fit x, of shape {jax.tree.map(jnp.shape, x)}: {error}"
+        ) from error
+    # A traced box could not be checked at the call.
+    return jax.tree.map(lambda v, a, b: jnp.where(a <= b, v.clip(a, b), jnp.nan), x, *bounds)
+
+
+def box(low: PyTree, high: PyTree) -> Prox:
+    """The projection on low ≤ x ≤ high, as a proximal map.
+
+    Args:
+        low: A number, an array, or a pytree like x. It may be −inf.
+        high: Likewise. It may be inf.
+
+    Examples:
+        >>> import vopt
+        >>> print(vopt.geometry.box(0, [1, 5])([3.0, -2.0], 1.0))
+        [1. 0.]
+    """
+    with jax.ensure_compile_time_eval():
+        try:
+            low, high = _trees.as_point(low), _trees.as_point(high)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"low and high must hold real numbers: {error}") from error
+    if low is None or high is None:
+        raise TypeError("low and high must hold numbers. Use -jnp.inf or jnp.inf for an open side.")
+    if not _checks.is_traced(low, high):
+        _check_box(low, high)
+    return Prox(Partial(_clip, low, high), Partial(_nothing))
+
+
+def _check_box(low: PyTree, high: PyTree) -> None:
+    like = max(low, high, key=lambda bound: jax.tree.structure(bound).num_nodes)
+    try:
+        sides = [map(np.asarray, jax.tree.leaves(jax.tree.broadcast(b, like))) for b in (low, high)]
+        holds = [
+            ((a <= b) & (a < np.inf) & (b > -np.inf)).all() for a, b in zip(*sides, strict=True)
+        ]
+    except ValueError as error:
+        raise ValueError(f"low and high must have matching shapes: {error}") from error
+    if not all(holds):
+        raise ValueError("The box is empty: low must be at most high in every entry, and not NaN.")

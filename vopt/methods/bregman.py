@@ -1,0 +1,97 @@
+"""Accelerated mirror descent: the Bregman Lagrangian's flow under ideal scaling, discretised."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vopt import _checks, _trees
+from vopt._types import PyTree, Scalar, TimeFunction
+from vopt.geometry import mirrors
+from vopt.methods import extras
+
+_CHECKED_TIMES = 64
+
+
+class BregmanState(NamedTuple):
+    count: jax.Array
+    z: PyTree
+    y: PyTree
+
+    checks_start = True
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        return _trees.unmask(self.y, params)
+
+
+def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Any) -> None:
+    def excess(t: jax.Array) -> jax.Array:
+        return jax.grad(lambda t: _trees.as_float(beta(t)))(t) * jnp.exp(-alpha(t))
+
+    if _checks.is_traced(h):
+        return
+    with jax.ensure_compile_time_eval():
+        times = np.geomspace(h, 1000 * h, _CHECKED_TIMES)
+        ratios = jax.vmap(excess)(jnp.asarray(times))
+    if not _checks.is_traced(ratios) and (bad := ~(np.asarray(ratios) <= 1.001)).any():
+        raise ValueError(
+            "alpha and beta must keep the ideal scaling β′ ≤ exp(α), but at "
+            f"t = {times[bad.argmax()]:g} the ratio is {float(np.asarray(ratios)[bad.argmax()]):g}."
+        )
+
+
+def bregman(
+    alpha: TimeFunction, beta: TimeFunction, h: Scalar, mirror: mirrors.Mirror
+) -> optax.GradientTransformationExtraArgs:
+    """Follow d/dt ∇Φ(x + exp(−α)·x′) = −exp(α + β)·∇f(x), on which f − f* falls as exp(−β).
+
+    From y_0 = z_0 = the start, and with τ_k = 1 − exp(−h·exp(α(t_{k−½}))):
+
+        x_k = (1 − τ_k)·y_{k−1} + τ_k·z_{k−1}
+        ∇Φ(z_k) = ∇Φ(z_{k−1}) − τ_k·exp(β(t_k))·∇f(x_k)
+        y_k = (1 − τ_k)·y_{k−1} + τ_k·z_k
+
+    Every point is a mean of points in Φ's domain. The rate holds while h²·exp(2α + β)·L ≤ 1,
+    where f's curvature is at most L times Φ's. `update` needs `params`, which are x;
+    `eval_params` gives y.
+
+    Args:
+        alpha: α(t), written with `jax.numpy`.
+        beta: β(t), with β′ ≤ exp(α).
+        h: The time step, positive. It may be traced.
+        mirror: The mirror map Φ, from `vopt.geometry`.
+
+    Examples:
+        >>> import jax.numpy as jnp, vopt
+        >>> alpha, beta = lambda t: jnp.log(2 / t), lambda t: 2 * jnp.log(t)
+        >>> optimizer = vopt.bregman(alpha, beta, 0.3, vopt.geometry.entropy())
+        >>> def f(x):
+        ...     return jnp.sum((x - jnp.array([1.0, 0.5, -1.0])) ** 2)
+        >>> print(vopt.run(f, jnp.ones(3) / 3, optimizer, 1000).x.round(3))
+        [0.75 0.25 0.  ]
+    """
+    _checks.scalar_function("alpha", alpha, "t")
+    _checks.scalar_function("beta", beta, "t")
+    h = _checks.positive("h", h)
+    mirrors.check(mirror)
+    _check_scaling(alpha, beta, h)
+
+    def init(params: PyTree) -> BregmanState:
+        mirror.check_start(params)
+        return BregmanState(jnp.zeros((), jnp.int32), _trees.copy(params), _trees.copy(params))
+
+    def update(
+        grads: PyTree, state: BregmanState, params: PyTree = None, **_: Any
+    ) -> tuple[PyTree, BregmanState]:
+        extras.require("bregman", "params", params, "update(grads, state, params)")
+        count = optax.safe_increment(state.count)
+        k, step = count.astype(float), jnp.asarray(h, float)
+        now, following = (-jnp.expm1(-step * jnp.exp(alpha((k + i) * step))) for i in (-0.5, 0.5))
+        push = _trees.combine((-now * jnp.exp(beta(k * step)), jax.tree.map(_trees.widen, grads)))
+        z = mirror.step(state.z, push)
+        y = mirror.between(state.y, z, now)
+        return _trees.subtract(mirror.between(y, z, following), params), BregmanState(count, z, y)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,87 @@
+"""One step of a momentum method: in free space, through a proximal map, or on a manifold."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vopt import _trees
+from vopt._types import PyTree
+from vopt.geometry import manifolds
+from vopt.geometry.constraints import Constraint
+from vopt.geometry.manifolds import Manifold
+from vopt.geometry.proximal import Prox
+
+
+def advance(mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree) -> tuple[Any, Any]:
+    """The move from x_k to x_{k+1}, and the next velocity or lead."""
+    if not nesterov:
+        velocity = _trees.combine((mu, memory), (-eta, grad))
+        return velocity, velocity
+    lead = _trees.combine((mu, memory), (-mu * eta, grad))
+    # The gradient has two uses, and XLA would compute it once for each, at half the speed.
+    # It keeps one copy if the second use has to wait for the first.
+    grad = jax.tree.map(lambda g, d: jnp.asarray(g, d.dtype) + 0 * d, grad, lead)
+    return _trees.combine((1, lead), (-eta, grad)), lead
+
+
+class ConstrainedState(NamedTuple):
+    count: jax.Array
+    memory: PyTree  # the velocity or the lead
+    point: PyTree  # to report; kept whole, since a difference would lose its exact zeros
+    descent: PyTree  # η times the gradient mapping or the Riemannian gradient, at the last point
+
+    checks_start = True
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        return _trees.unmask(self.point, params)
+
+    def true_gradient(self, grads: PyTree) -> PyTree:
+        return _trees.unmask(self.descent, grads)
+
+
+def at_rest(constraint: Constraint, x: PyTree) -> ConstrainedState:
+    if isinstance(constraint, Manifold):
+        manifolds.check_start(constraint, x)
+    memory, descent = _trees.zeros_like(x), _trees.zeros_like(x)
+    return ConstrainedState(jnp.zeros((), jnp.int32), memory, _trees.copy(x), descent)
+
+
+def _through(
+    prox: Prox, mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree, x: PyTree
+) -> tuple[PyTree, ...]:
+    carried = _trees.combine((0 if nesterov else mu, memory))
+    point = prox(_trees.combine((1, x), (1, carried), (-eta, grad)), eta)
+    descent = _trees.combine((1, x), (-1, point), (1, carried))
+    if nesterov:
+        return *advance(mu, 1, True, memory, descent), point, descent
+    velocity = _trees.subtract(point, x)
+    return velocity, velocity, point, descent
+
+
+def _along(
+    manifold: Manifold, mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree, x: PyTree
+) -> tuple[PyTree, ...]:
+    descent = _trees.combine((eta, manifolds.project(manifold, x, grad)))
+    move, memory = advance(mu, 1, nesterov, memory, descent)
+    point = following = manifolds.retract(manifold, x, move)
+    if nesterov:
+        point = manifolds.retract(manifold, x, _trees.combine((-1, descent)))
+    memory = manifolds.transport(manifold, x, following, memory)
+    return _trees.subtract(following, x), memory, point, descent
+
+
+def advance_within(
+    constraint: Constraint,
+    mu: Any,
+    eta: Any,
+    nesterov: bool,
+    memory: PyTree,
+    grad: PyTree,
+    x: PyTree,
+) -> tuple[PyTree, ...]:
+    """The move from x_k to x_{k+1}, and the next memory, point and descent."""
+    x = _trees.cast_like(x, memory)
+    if isinstance(constraint, Manifold):
+        return _along(constraint, mu, eta, nesterov, memory, grad, x)
+    return _through(constraint, mu, eta, nesterov, memory, grad, x)
