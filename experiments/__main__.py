@@ -13,8 +13,8 @@ from tqdm import tqdm
 from experiments import claims, output
 
 # Modules of this package, each with a run(out) that returns its claims.
-PAPER = ["oscillation", "races", "log_loss", "iris"]
-BEYOND = ["stability", "higher_orders"]
+PAPER = ["oscillation", "races", "log_loss", "iris", "orders"]
+BEYOND = ["stability", "higher_orders", "restart", "digits"]
 
 
 def perform(name: str, out: Path) -> list[claims.Claim]:

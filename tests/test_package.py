@@ -1,3 +1,4 @@
+import ast
 import json
 import subprocess
 import sys
@@ -30,3 +31,35 @@ def test_import_has_no_side_effects():
     )
     assert (result.returncode, result.stderr) == (0, "")
     assert json.loads(result.stdout) == {"changed": [], "matplotlib": False}
+
+
+MAY_IMPORT = {
+    "methods": {"lagrangians", "geometry"},
+    "drivers": {"geometry"},
+    "_minimize": {"drivers", "methods", "geometry"},
+    "plot": {"drivers", "lagrangians"},
+}
+
+
+def imported(path):
+    """The dotted names that a file imports from vopt."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1:] for name in names if name[0] == "vopt" and name[1:])
+
+
+def test_imports_run_one_way():
+    root = Path(vopt.__file__).parent
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        part = path.relative_to(root).parts[0].removesuffix(".py")
+        allowed = {part, "_checks", "_trees", "_types"} | MAY_IMPORT.get(part, set())
+        assert {name[0] for name in imported(path)} <= allowed, path
+
+
+def test_experiments_import_public_names_only():
+    for path in (Path(vopt.__file__).parents[1] / "experiments").rglob("*.py"):
+        for first, *rest in imported(path):
+            assert first in vopt.__all__, path
+            assert not rest or rest[0] in getattr(vopt, first).__all__, path
