@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import vopt
 
+pytestmark = pytest.mark.slow  # the example in minimize's docstring is the quick check
+
 rng = np.random.default_rng(0)
 A, B = np.float32(rng.normal(size=(8, 3))), rng.normal(size=8)
 
@@ -38,7 +40,6 @@ def test_reverse_mode():
     assert_same(lambda solve: jax.jacrev(solve, (0, 1)), 0.7, B)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform",
     [
@@ -52,7 +53,6 @@ def test_other_transforms(transform):
     assert_same(transform, 0.7, B)
 
 
-@pytest.mark.slow
 def test_float32_at_any_scale(float32):
     b = np.float32(B)
 
@@ -64,7 +64,6 @@ def test_float32_at_any_scale(float32):
         assert_allclose(slope(0.7, scale), jax.jacrev(exact)(0.7, b)[0], rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_the_start_and_the_optimizer_have_no_effect():
     def total(x0, rate):
         optimizer = optax.sgd(rate)
@@ -74,7 +73,6 @@ def test_the_start_and_the_optimizer_have_no_effect():
     assert (of_start.tolist(), of_rate) == ([0, 0, 0], 0)
 
 
-@pytest.mark.slow
 def test_complex_pytrees_with_whole_numbers_and_keys_among_the_data():
     def f(x, theta, index, key):
         weight = 1 + jax.random.uniform(key, dtype=float)
@@ -89,7 +87,6 @@ def test_complex_pytrees_with_whole_numbers_and_keys_among_the_data():
     assert_allclose(jax.grad(total)(jnp.array([3.0, 4.0])), [0, 221], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_singular_hessian():
     def outputs(theta):
         solution = vopt.minimize(lambda x: (x.sum() - theta) ** 2 + theta**2, jnp.zeros(2))

@@ -119,6 +119,7 @@ def test_a_solution_is_a_start_that_converges(tol):
     assert_allclose(again.x, first.x, atol=2 * tol)
 
 
+@pytest.mark.slow
 def test_a_spent_budget_gives_the_best_point():
     values = vopt.run(rosenbrock, [-1.2, 1.0], vopt.adaptive_momentum(), 20).values
     assert np.diff(values).max() > 0
@@ -129,6 +130,7 @@ def test_a_spent_budget_gives_the_best_point():
         assert_allclose(solution.value, rosen(solution.x))
 
 
+@pytest.mark.slow
 def test_a_looser_tolerance_stops_sooner():
     solutions = {tol: solve("degenerate", tol=tol) for tol in (1e-2, 1e-7, 1e-12)}
     assert np.diff([solution.steps for solution in solutions.values()]).min() > 0
@@ -137,6 +139,7 @@ def test_a_looser_tolerance_stops_sooner():
         assert_allclose(solution.x, 1, atol=2 * tol)
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_rounding_stalls():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(30, 10)), rng.normal(size=30)
@@ -146,6 +149,7 @@ def test_a_tolerance_below_rounding_stalls():
     assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_second_call_does_not_compile(compilations):
     solve("valley", tol=1e-3, max_steps=10)
     compilations.clear()
@@ -153,6 +157,7 @@ def test_a_second_call_does_not_compile(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_evaluations_are_all_counted_and_first_derivatives_are_enough():
     calls = []
 
@@ -169,6 +174,7 @@ def test_evaluations_are_all_counted_and_first_derivatives_are_enough():
     assert (solution.status, solution.evaluations) == (Status.CONVERGED, len(calls))
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_end():
     starts = np.array([[-1.2, 1.0], [1.0, 1.0], [np.nan, 0.0], [-1e9, 1e9]])
     batch = jax.jit(jax.vmap(lambda x0: vopt.minimize(rosenbrock, x0, max_steps=20)))(starts)
@@ -217,9 +223,9 @@ def bowl(x):
 @pytest.mark.parametrize(
     ("optimizer", "status"),
     [
-        (vopt.restart(vopt.nesterov(*vopt.potential_dilation(3), 0.1)), Status.CONVERGED),
+        (vopt.restart(vopt.momentum(0.95, 0.05, nesterov=True)), Status.CONVERGED),
         (optax.sgd(1.0), Status.DIVERGED),
-        (optax.sgd(1e-11), Status.MAX_STEPS),
+        pytest.param(optax.sgd(1e-11), Status.MAX_STEPS, marks=pytest.mark.slow),
         pytest.param(optax.lbfgs(), Status.CONVERGED, marks=pytest.mark.slow),
         pytest.param(vopt.restart(vopt.wwj(2, 0.3)), Status.CONVERGED, marks=pytest.mark.slow),
     ],

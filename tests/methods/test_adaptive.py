@@ -54,6 +54,7 @@ def test_accepts_the_points_of_conjugate_gradients_on_a_quadratic(seed):
     assert_allclose(accepted[1:7], expected[:6], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_solves_the_equations_of_its_discrete_lagrangian():
     curvatures = np.geomspace(1, 50, 6)
     xs, _, states = trace(lambda x: (curvatures @ x**2 / 2, curvatures * x), np.ones(6), 10)

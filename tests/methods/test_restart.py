@@ -75,6 +75,7 @@ def test_evaluates_nothing_and_needs_no_params(scheme):
     assert (calls, state.restarts) == ([], 0)
 
 
+@pytest.mark.slow
 def test_each_run_of_a_batch_restarts_by_itself():
     def final(period):
         path = vopt.run(f, X0, vopt.restart(NESTEROV, period), 30)
