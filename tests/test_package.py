@@ -54,7 +54,7 @@ def test_imports_run_one_way():
     root = Path(vopt.__file__).parent
     for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
         part = path.relative_to(root).parts[0].removesuffix(".py")
-        allowed = {part, "_checks", "_trees", "_types"} | MAY_IMPORT.get(part, set())
+        allowed = {part, "_checks", "_extras", "_trees", "_types"} | MAY_IMPORT.get(part, set())
         assert {name[0] for name in imported(path)} <= allowed, path
 
 

@@ -1,6 +1,6 @@
 """Variational accelerated optimisation: an optimiser is a discretised Lagrangian."""
 
-from vopt import mechanics, plot, problems
+from vopt import geometry, mechanics, plot, problems
 from vopt._minimize import minimize
 from vopt.drivers.results import Solution, Status, Trajectory
 from vopt.drivers.run import run
@@ -17,6 +17,7 @@ from vopt.lagrangians.families import (
 )
 from vopt.lagrangians.rules import coefficients
 from vopt.methods.adaptive import adaptive_momentum
+from vopt.methods.bregman import bregman
 from vopt.methods.momentum import heavy_ball, momentum, nesterov
 from vopt.methods.reporting import eval_params
 from vopt.methods.restart import restart
@@ -28,6 +29,7 @@ __all__ = [
     "Status",
     "Trajectory",
     "adaptive_momentum",
+    "bregman",
     "coefficients",
     "columns",
     "discrete_lagrangian",
@@ -35,6 +37,7 @@ __all__ = [
     "exponential_dilation",
     "from_damping",
     "from_exponents",
+    "geometry",
     "heavy_ball",
     "is_ideal_scaling",
     "mechanics",

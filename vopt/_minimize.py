@@ -2,18 +2,33 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from vopt import _checks
+from vopt import _checks, _trees
 from vopt._types import Objective, PyTree, Scalar
 from vopt.drivers import objective
 from vopt.drivers.objective import Static
 from vopt.drivers.results import Solution
 from vopt.drivers.solve import solve
-from vopt.methods.adaptive import adaptive_momentum
+from vopt.geometry import manifolds
+from vopt.geometry.constraints import Constraint, choose
+from vopt.methods.adaptive import adaptive_within
 
-# One object for all calls, since a new optimiser would compile a new loop.
-_DEFAULT = adaptive_momentum()
+
+class _Method(Static):
+    """The optimiser that was passed, or None for the default."""
+
+    def __call__(self, constraint: Constraint | None, x0: PyTree) -> Any:
+        if self.value is None:
+            return adaptive_within(constraint)
+        is_constrained = _trees.having("true_gradient", jax.eval_shape(self.value.init, x0))
+        if bool(is_constrained) != (constraint is not None):
+            raise ValueError(
+                "A prox or manifold for only one of minimize and its optimizer is not supported. "
+                "Give both the same one, or leave optimizer out."
+            )
+        return self.value
 
 
 def minimize(
@@ -24,6 +39,8 @@ def minimize(
     max_steps: int = 100_000,
     optimizer: Any = None,
     args: tuple[Any, ...] = (),
+    prox: Any = None,
+    manifold: Any = None,
 ) -> Solution:
     """Find a local minimum of a smooth function: an x with ∇f(x) = 0.
 
@@ -42,6 +59,9 @@ def minimize(
         max_steps: The most updates to make.
         optimizer: Any optax transform. The default is `adaptive_momentum()`.
         args: Further arguments of f, as pytrees of arrays.
+        prox: A function prox(x, step), such as those of `vopt.geometry`, to minimise f + r.
+            The solution is feasible, and its value includes r unless prox is a plain function.
+        manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.
 
     Returns:
         A `Solution`. Its status is `CONVERGED` if x has stopped moving by more than `tol` and f
@@ -58,8 +78,12 @@ def minimize(
         6.000000
     """
     x0 = objective.check_problem(f, x0, args)
-    optimizer = _DEFAULT if optimizer is None else optimizer
-    _checks.transform("optimizer", optimizer)
+    constraint = choose(prox, manifold)
+    if manifold is not None:
+        manifolds.check_start(manifold, x0)
+    if optimizer is not None:
+        _checks.transform("optimizer", optimizer)
+        objective.check_start(Static(optimizer), x0)
     tol = None if tol is None else _checks.non_negative("tol", tol)
     budget = np.int32(_checks.whole("max_steps", max_steps, 0))
-    return solve(Static(f), Static(optimizer), x0, args, tol, budget)
+    return solve(Static(f), _Method(optimizer), constraint, x0, args, tol, budget)

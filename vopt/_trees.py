@@ -148,6 +148,13 @@ def having(name: str, tree: PyTree) -> list[Any]:
     return [node for node in nodes if hasattr(node, name)]
 
 
+def ask(method: str, state: PyTree, tree: PyTree) -> PyTree:
+    """Pass the tree through each part of an optimiser's state that has such a method."""
+    for node in having(method, state):
+        tree = getattr(node, method)(tree)
+    return tree
+
+
 def layout(tree: PyTree) -> Any:
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 

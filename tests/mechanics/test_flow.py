@@ -109,7 +109,7 @@ def test_which_equation_each_method_follows(tmp_path):
 
 def test_without_diffrax_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "diffrax", None)
-    with pytest.raises(ImportError, match=r"vopt\[flow\]"):
+    with pytest.raises(ImportError, match="pip install diffrax"):
         mechanics.flow(lambda x, v, t: v**2, 1.0, 0.0, TS)
 
 

@@ -27,9 +27,17 @@ TRANSFORMS = {
     "wwj3": lambda h=0.5, D=0.03: vopt.wwj(3, h, D=D),
     "restart": lambda eta=0.05: vopt.restart(vopt.momentum(0.8, eta, nesterov=True)),
     "adaptive": lambda: vopt.adaptive_momentum(),
+    "proximal": lambda eta=0.1, weight=0.2: vopt.momentum(
+        0.8, eta, nesterov=True, prox=vopt.geometry.l1(weight)
+    ),
+    "adaptive_proximal": lambda: vopt.adaptive_momentum(prox=vopt.geometry.l1(0.2)),
+    "bregman": lambda h=0.2: vopt.bregman(
+        lambda t: jnp.log(2 / t), lambda t: 2 * jnp.log(t), h, vopt.geometry.euclidean()
+    ),
+    "mirror_wwj": lambda h=0.5: vopt.wwj(3, h, mirror=vopt.geometry.euclidean()),
 }
 GRADIENT_ONLY = ["heavy_ball", "nesterov", "momentum", "restart"]
-SLOW_TO_COMPILE = ["wwj3", "adaptive"]
+SLOW_TO_COMPILE = ["wwj3", "adaptive", "proximal", "adaptive_proximal", "bregman", "mirror_wwj"]
 STEPS = 3
 
 every_transform = pytest.mark.parametrize(

@@ -79,3 +79,12 @@ def as_root(
     dx = −(∂r/∂x)⁻¹·(∂r/∂θ)·dθ.
     """
     return _root(*_hoist(condition, x), x, value)
+
+
+@jax.custom_jvp
+def with_slope_of(moving: PyTree, x: PyTree) -> PyTree:
+    """x, bit for bit, with the derivatives of a point that equals it but for rounding."""
+    return x
+
+
+with_slope_of.defjvp(lambda points, slopes: (with_slope_of(*points), slopes[0]))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt import _trees
-from vopt._types import Objective, PyTree
-from vopt.drivers import implicit, objective, stopping
+from vopt._types import PyTree
+from vopt.drivers import implicit, landscapes, objective, stopping
+from vopt.drivers.landscapes import Free
 from vopt.drivers.objective import Static
 from vopt.drivers.results import Solution, Status
 
@@ -36,19 +37,32 @@ class _Progress(NamedTuple):
     finite_at: jax.Array  # the last step with a finite value and gradient
 
 
-class _Loop(NamedTuple):
-    point: _Point
+class _Iterate(NamedTuple):
+    """What the optimiser is given."""
+
+    x: PyTree
+    value: jax.Array
     grad: PyTree
+
+
+class _Loop(NamedTuple):
+    iterate: _Iterate
     state: PyTree
+    point: _Point  # the latest candidate, which without a constraint is the iterate
+    uphill: PyTree
     progress: _Progress
     steps: jax.Array
-    probes: jax.Array
+    probes: jax.Array  # evaluations apart from those of the iterates
     status: jax.Array
 
 
-def _evaluate(f: Objective, x: PyTree) -> tuple[_Point, PyTree]:
-    value, grad = _trees.value_and_grad(f, x)
-    return _Point(x, value, stopping.size(grad)), grad
+def _evaluate(land: Free, x: PyTree) -> _Iterate:
+    return _Iterate(x, *_trees.value_and_grad(land.f, x))
+
+
+def _assess(land: Free, iterate: _Iterate) -> tuple[_Point, PyTree]:
+    value, uphill = land.assess(*iterate)
+    return _Point(iterate.x, value, stopping.size(uphill)), uphill
 
 
 def _is_finite(point: _Point) -> jax.Array:
@@ -75,12 +89,17 @@ def _note(progress: _Progress, point: _Point, step: jax.Array) -> _Progress:
     )
 
 
-def _step(f: Objective, optimizer: Any, loop: _Loop) -> _Loop:
-    x, state = objective.update(f, optimizer, loop.point.x, loop.state, loop.point.value, loop.grad)
-    point, grad = _evaluate(f, x)
-    steps = loop.steps + 1
-    progress = _note(loop.progress, point, steps)
-    return loop._replace(point=point, grad=grad, state=state, progress=progress, steps=steps)
+def _consider(land: Free, loop: _Loop, candidate: _Iterate) -> _Loop:
+    point, uphill = _assess(land, candidate)
+    progress = _note(loop.progress, point, loop.steps)
+    return loop._replace(point=point, uphill=uphill, progress=progress)
+
+
+def _step(land: Free, optimizer: Any, loop: _Loop) -> _Loop:
+    x, value, grad = loop.iterate
+    x, state = objective.update(land.f, optimizer, x, loop.state, value, grad)
+    loop = loop._replace(iterate=_evaluate(land, x), state=state, steps=loop.steps + 1)
+    return _consider(land, loop, loop.iterate) if land.is_always_feasible else loop
 
 
 def _is_at_rest(loop: _Loop) -> jax.Array:
@@ -103,16 +122,19 @@ def _failure(loop: _Loop, barely_moved: jax.Array, max_steps: jax.Array) -> jax.
     return jnp.select(list(cases.values()), list(map(np.int32, cases)), np.int32(_RUNNING))
 
 
-def _search(f: Objective, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Array) -> Solution:
-    start, grad = _evaluate(f, x0)
+def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Array) -> Solution:
+    x0 = land.settle(x0)
+    first = _evaluate(land, x0)
+    start, uphill = _assess(land, first)
     coarsest = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves((x0, start.value)))
     root_eps = coarsest**0.5
     tol = jnp.asarray(root_eps if tol is None else tol, start.steepness.dtype)
 
     def is_minimum(loop: _Loop) -> jax.Array:
-        curved, level = stopping.probe(
-            lambda x: _evaluate(f, x)[1], loop.point.x, loop.grad, x0, tol
-        )
+        def uphill_at(x: PyTree) -> PyTree:
+            return _assess(land, _evaluate(land, land.settle(x)))[1]
+
+        curved, level = stopping.probe(uphill_at, loop.point.x, loop.uphill, x0, tol)
         return curved | (level & _is_lowest(loop.point, loop.progress))
 
     def one_round(before: _Loop) -> _Loop:
@@ -120,9 +142,12 @@ def _search(f: Objective, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.A
         end = before.steps + jnp.minimum(length, max_steps - before.steps)
         loop = jax.lax.while_loop(
             lambda loop: (loop.steps < end) & ~_is_at_rest(loop) & (loop.status == _RUNNING),
-            functools.partial(_step, f, optimizer),
+            functools.partial(_step, land, optimizer),
             before,
         )
+        if not land.is_always_feasible:
+            reported = _evaluate(land, _trees.ask("reported_point", loop.state, loop.iterate.x))
+            loop = _consider(land, loop._replace(probes=loop.probes + 1), reported)
         moved = stopping.distance(loop.point.x, before.point.x, x0)
         still = (moved <= tol) & (loop.steps - before.steps == length) & _is_finite(loop.point)
         still &= ~stopping.is_creeping(
@@ -139,7 +164,7 @@ def _search(f: Objective, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.A
     status = jnp.where(_is_finite(start), np.int32(_RUNNING), np.int32(Status.DIVERGED))
     progress = _Progress(start, start.value, start.steepness, zero, zero)
     state = objective.initial_state(optimizer, x0, None)
-    loop = _Loop(start, grad, state, progress, zero, zero, status)
+    loop = _Loop(first, state, start, uphill, progress, zero, zero, status)
     loop = jax.lax.while_loop(lambda loop: loop.status == _RUNNING, one_round, loop)
     converged = loop.status == np.int32(Status.CONVERGED)
     x, value, _ = _trees.where(converged, loop.point, loop.progress.best)
@@ -149,18 +174,19 @@ def _search(f: Objective, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.A
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def solve(
     function: Static,
-    optimizer: Static,
+    method: Any,
+    constraint: Any,
     x0: PyTree,
     args: tuple[Any, ...],
     tol: Any,
     max_steps: jax.Array,
 ) -> Solution:
-    """Search without derivatives, then give the solution those that its definition implies."""
-    f = objective.bind(function.value, x0, args)
-    found = implicit.as_constant(lambda: _search(f, x0, optimizer.value, tol, max_steps))
+    """Search without derivatives, then give the solution those that its definition implies.
 
-    def stationarity(x: PyTree) -> tuple[jax.Array, PyTree]:
-        return _trees.value_and_grad(f, x)
-
-    x, value = implicit.as_root(stationarity, found.x, found.value)
+    `method` gives the optimiser for a constraint, whose weights are traced here.
+    """
+    land = landscapes.of(objective.bind(function.value, x0, args), constraint)
+    optimizer = method(constraint, x0)
+    found = implicit.as_constant(lambda: _search(land, x0, optimizer, tol, max_steps))
+    x, value = land.differentiable(found.x, found.value)
     return Solution(x, value, found.steps, found.evaluations, found.status)

@@ -68,9 +68,13 @@ def transport(manifold: Manifold, x: PyTree, y: PyTree, v: PyTree) -> PyTree:
     return _on_leaves(manifold.transport, x, y, v)
 
 
+@jax.jit
+def settle(manifold: Manifold, x: PyTree) -> PyTree:
+    return retract(manifold, x, _trees.zeros_like(x))
+
+
 def check_start(manifold: Manifold, x: PyTree) -> None:
-    stays = _trees.stays(lambda x: retract(manifold, x, _trees.zeros_like(x)), x)
-    if not stays:
+    if not _trees.stays(functools.partial(settle, manifold), x):
         raise ValueError(
             "The start is not on the manifold. Move it there with manifold.retract(x0, 0 * x0)."
         )

@@ -235,7 +235,7 @@ def box(low: PyTree, high: PyTree) -> Prox:
 
 
 def _check_box(low: PyTree, high: PyTree) -> None:
-    like = max(low, high, key=lambda bound: jax.tree.structure(bound).num_nodes)
+    like = max(low, high, key=lambda bound: not isinstance(bound, jax.Array))
     try:
         sides = [map(np.asarray, jax.tree.leaves(jax.tree.broadcast(b, like))) for b in (low, high)]
         holds = [

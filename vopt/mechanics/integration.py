@@ -20,7 +20,7 @@ def _diffrax() -> Any:
         import diffrax
     except ImportError as error:
         raise ImportError(
-            "vopt.mechanics.flow needs Diffrax. Install it with: pip install 'vopt[flow]'"
+            "vopt.mechanics.flow needs Diffrax. Install it with: pip install diffrax"
         ) from error
     return diffrax
 

@@ -1,14 +1,13 @@
 """A discrete Lagrangian as an optax transform."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _trees
+from vopt import _extras, _trees
 from vopt._types import Objective, PyTree
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Forces, Lagrangian
@@ -23,20 +22,6 @@ class MechanicsState(NamedTuple):
     # p less its value at rest. So it starts at 0, and the pull of f at the new point is left to
     # the next update, which is given the gradient there.
     momentum: PyTree
-
-
-def _objective(params: PyTree, extra: Mapping[str, Any]) -> Objective:
-    """`value_fn` with the extra arguments that it names."""
-    if params is None or extra.get("value_fn") is None:
-        raise ValueError(
-            "as_optimizer needs params and value_fn. Call update(grads, state, params, "
-            "value_fn=f), or use vopt.run, which does so."
-        )
-    f = extra["value_fn"]
-    _checks.function("value_fn", f, "params")
-    named = set(list(inspect.signature(f).parameters)[1:]) - {"value", "grad", "value_fn"}
-    data = {name: extra[name] for name in named & extra.keys()}
-    return arguments.scalar_valued("value_fn", lambda x: f(x, **data), "params")
 
 
 def _tilted(f: Objective, x: PyTree, grads: PyTree) -> Objective:
@@ -102,7 +87,7 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
     def update(
         grads: PyTree, state: MechanicsState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, MechanicsState]:
-        f = _objective(params, extra)
+        f = _extras.objective("as_optimizer", params, extra)
         x, p = jax.tree.map(_trees.widen, (params, state.momentum))
         f = _tilted(f, x, grads)
         # Tables of coefficients would otherwise be computed again at every step.

@@ -1,14 +1,20 @@
 """Heavy ball that finds its own coefficients: those of conjugate gradients."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _trees
+from vopt import _extras, _trees
 from vopt._types import PyTree
-from vopt.methods import extras, line_search
+from vopt.geometry import manifolds
+from vopt.geometry.constraints import Constraint, choose
+from vopt.geometry.manifolds import Manifold
+from vopt.geometry.proximal import Prox
+from vopt.methods import line_search
+from vopt.methods.adaptive_proximal import adaptive_proximal
 from vopt.methods.line_search import Search, Trial
 from vopt.methods.products import dot, largest
 
@@ -37,6 +43,15 @@ class AdaptiveState(NamedTuple):
 
     def reported_point(self, params: PyTree) -> PyTree:
         return _trees.unmask(self.line.origin, params)
+
+
+class AdaptiveManifoldState(AdaptiveState):
+    @property
+    def checks_start(self) -> bool:
+        return True
+
+    def true_gradient(self, grads: PyTree) -> PyTree:
+        return _trees.unmask(self.line.gradient, grads)
 
 
 def _observe(line: Line, t: jax.Array, value: jax.Array, grads: PyTree, eps: float) -> Trial:
@@ -74,18 +89,18 @@ def _turn(
 
 
 def _advance(
-    state: AdaptiveState, x: PyTree, value: jax.Array, grads: PyTree, eps: float
+    state: AdaptiveState, here: Line, x: PyTree, value: jax.Array, grads: PyTree, eps: float
 ) -> AdaptiveState:
-    """Go on along the line, or start a new one at x."""
+    """Go on along the line, or start a new one at x. `here` is the line, carried to x."""
     line, search = state.line, state.search
-    seen_line, seen_x, seen_value, seen_grads = jax.lax.stop_gradient((line, x, value, grads))
+    seen_line, seen_x, seen_value, seen_grads = jax.lax.stop_gradient((here, x, value, grads))
     trial = _observe(seen_line, search.t, seen_value, seen_grads, eps)
     met = line_search.is_met(search, trial) & (line.fall > 0)
     step, keep, fall = _turn(seen_line, trial, met, seen_x, seen_grads)
     done = met | line_search.is_spent(search) | (line.fall <= 0)
     done &= jnp.isfinite(value) & jnp.isfinite(fall)
 
-    direction = _trees.combine((jnp.where(done, keep, 0), line.direction), (-step, grads))
+    direction = _trees.combine((jnp.where(done, keep, 0), here.direction), (-step, grads))
     turned = Line(x, direction, grads, value, fall, step), line_search.begin(value.dtype)
     line, following = _trees.where(done, turned, (line, line_search.refine(search, trial)))
     mu = jnp.where(done, keep, following.stride) / search.stride
@@ -93,7 +108,50 @@ def _advance(
     return AdaptiveState(optax.safe_increment(state.count), mu, eta, line, following)
 
 
-def adaptive_momentum() -> optax.GradientTransformationExtraArgs:
+def _conjugate_gradients(manifold: Manifold | None) -> optax.GradientTransformationExtraArgs:
+    State = AdaptiveState if manifold is None else AdaptiveManifoldState
+
+    def init(params: PyTree) -> AdaptiveState:
+        if manifold is not None:
+            manifolds.check_start(manifold, params)
+        dtype = _trees.real_dtype(params)
+        mu, eta, *numbers = (jnp.zeros((), dtype) for _ in range(5))
+        direction, gradient = _trees.zeros_like(params), _trees.zeros_like(params)
+        line = Line(_trees.copy(params), direction, gradient, *numbers)
+        return State(jnp.zeros((), jnp.int32), mu, eta, line, line_search.begin(dtype))
+
+    def update(
+        grads: PyTree, state: AdaptiveState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, AdaptiveState]:
+        value, line = _extras.value("adaptive_momentum", params, extra), state.line
+        dtype = state.mu.dtype
+        eps = float(max(jnp.finfo(dtype).eps, jnp.finfo(value.dtype).eps))
+        x, grads = (_trees.cast_like(tree, line.origin) for tree in (params, grads))
+        if manifold is not None:
+            grads = manifolds.project(manifold, x, grads)
+            carry = functools.partial(manifolds.transport, manifold, line.origin, x)
+            line = line._replace(direction=carry(line.direction), gradient=carry(line.gradient))
+        state = State(*_advance(state, line, x, value.astype(dtype), grads, eps))
+        # Aiming from the origin keeps the rounding of a far trial out of the later ones.
+        origin, onward = state.line.origin, (state.search.t, state.line.direction)
+        if manifold is None:
+            return _trees.combine((1, _trees.subtract(origin, x)), onward), state
+        return _trees.subtract(
+            manifolds.retract(manifold, origin, _trees.combine(onward)), x
+        ), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def adaptive_within(constraint: Constraint | None) -> optax.GradientTransformationExtraArgs:
+    if isinstance(constraint, Prox):
+        return adaptive_proximal(constraint)
+    return _conjugate_gradients(constraint)
+
+
+def adaptive_momentum(
+    *, prox: Any = None, manifold: Any = None
+) -> optax.GradientTransformationExtraArgs:
     """Heavy ball with μ and η chosen from the values and gradients so far.
 
         x_{k+1} = x_k − η_k·∇f(x_k) + μ_k·(x_k − x_{k−1})
@@ -108,6 +166,11 @@ def adaptive_momentum() -> optax.GradientTransformationExtraArgs:
     `eval_params` gives the last that was accepted. `state.mu` and `state.eta` are the
     coefficients of the last update, which differentiation treats as constants.
 
+    Args:
+        prox: A proximal map. The method is then FISTA, with η from the curvature along each move,
+            and μ = 1 except at a restart.
+        manifold: A `vopt.geometry.Manifold`, on which lines are retractions.
+
     Examples:
         >>> import vopt
         >>> problem = vopt.problems.rosenbrock(2)
@@ -115,27 +178,4 @@ def adaptive_momentum() -> optax.GradientTransformationExtraArgs:
         >>> print(vopt.eval_params(path.state, path.x).round(6))
         [1. 1.]
     """
-
-    def init(params: PyTree) -> AdaptiveState:
-        dtype = _trees.real_dtype(params)
-        mu, eta, *numbers = (jnp.zeros((), dtype) for _ in range(5))
-        direction, gradient = _trees.zeros_like(params), _trees.zeros_like(params)
-        line = Line(_trees.add(direction, params), direction, gradient, *numbers)
-        return AdaptiveState(jnp.zeros((), jnp.int32), mu, eta, line, line_search.begin(dtype))
-
-    def update(
-        grads: PyTree, state: AdaptiveState, params: PyTree = None, *, value: Any = None, **_: Any
-    ) -> tuple[PyTree, AdaptiveState]:
-        call = "update(grads, state, params, value=f(params))"
-        extras.require("adaptive_momentum", "params", params, call)
-        value = _trees.as_float(extras.require("adaptive_momentum", "value", value, call))
-        _checks.real_scalar_output("f", value, "Pass one number as value.")
-        dtype = state.mu.dtype
-        eps = float(max(jnp.finfo(dtype).eps, jnp.finfo(value.dtype).eps))
-        x, grads = (_trees.cast_like(tree, state.line.origin) for tree in (params, grads))
-        state = _advance(state, x, value.astype(dtype), grads, eps)
-        # Aiming from the origin keeps the rounding of a far trial out of the later ones.
-        back = _trees.subtract(state.line.origin, x)
-        return _trees.combine((1, back), (state.search.t, state.line.direction)), state
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return adaptive_within(choose(prox, manifold))

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt import _checks, _trees
+from vopt import _checks, _extras, _trees
 from vopt._types import PyTree, Scalar, TimeFunction
 from vopt.geometry import mirrors
-from vopt.methods import extras
 
 _CHECKED_TIMES = 64
 
@@ -20,7 +19,9 @@ class BregmanState(NamedTuple):
     z: PyTree
     y: PyTree
 
-    checks_start = True
+    @property
+    def checks_start(self) -> bool:
+        return True
 
     def reported_point(self, params: PyTree) -> PyTree:
         return _trees.unmask(self.y, params)
@@ -85,7 +86,7 @@ def bregman(
     def update(
         grads: PyTree, state: BregmanState, params: PyTree = None, **_: Any
     ) -> tuple[PyTree, BregmanState]:
-        extras.require("bregman", "params", params, "update(grads, state, params)")
+        _extras.require("bregman", "params", params, "update(grads, state, params)")
         count = optax.safe_increment(state.count)
         k, step = count.astype(float), jnp.asarray(h, float)
         now, following = (-jnp.expm1(-step * jnp.exp(alpha((k + i) * step))) for i in (-0.5, 0.5))

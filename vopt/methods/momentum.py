@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _trees
+from vopt import _checks, _extras, _trees
 from vopt._types import PyTree, Scalar, Schedule, TimeFunction
 from vopt.geometry.constraints import Constraint, choose
 from vopt.lagrangians.rules import as_schedule, coefficients
-from vopt.methods import extras
 from vopt.methods.reporting import behind
 from vopt.methods.stepper import ConstrainedState, advance, advance_within, at_rest
 
@@ -35,14 +34,14 @@ def _constrained(
     def update(
         grads: PyTree, state: ConstrainedState, params: PyTree = None, **_: Any
     ) -> tuple[PyTree, ConstrainedState]:
-        extras.require(
+        _extras.require(
             "A method with prox or manifold", "params", params, "update(grads, state, params)"
         )
         k = optax.safe_increment(state.count)
         move, *rest = advance_within(
             constraint, mu(k), eta(k), nesterov, state.memory, grads, params
         )
-        return move, ConstrainedState(k, *rest)
+        return move, type(state)(k, *rest)
 
     return optax.GradientTransformationExtraArgs(functools.partial(at_rest, constraint), update)
 

@@ -6,13 +6,6 @@ from vopt import _trees
 from vopt._types import PyTree
 
 
-def _ask(method: str, state: PyTree, tree: PyTree) -> PyTree:
-    """Pass the tree through each part of the state that has such a method."""
-    for node in _trees.having(method, state):
-        tree = getattr(node, method)(tree)
-    return tree
-
-
 def eval_params(state: PyTree, params: PyTree) -> PyTree:
     """The point to report: y for Nesterov's method and WWJ, and x for every other optimiser.
 
@@ -31,12 +24,12 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
         >>> float(x), float(vopt.eval_params(state, x))
         (0.625, 0.75)
     """
-    return _ask("reported_point", state, params)
+    return _trees.ask("reported_point", state, params)
 
 
 def true_gradient(state: PyTree, grads: PyTree) -> PyTree:
     """The uphill direction. Under a constraint that is not ∇f, which need not vanish there."""
-    return _ask("true_gradient", state, grads)
+    return _trees.ask("true_gradient", state, grads)
 
 
 def behind(lead: PyTree, params: PyTree) -> PyTree:

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _trees
+from vopt import _checks, _extras, _trees
 from vopt._types import PyTree, Scalar
-from vopt.methods import extras
 from vopt.methods.products import dot
+from vopt.methods.reporting import true_gradient
 
 # The speed means little until the method has gathered some. Su, Boyd and Candès wait as long.
 _RUN_UP = 10
@@ -35,7 +35,7 @@ def _zero(params: PyTree) -> jax.Array:
 
 _SCHEMES = {
     "gradient": _Scheme(
-        is_due=lambda state, grads, value: dot(state.memory, grads) > 0,
+        is_due=lambda state, grads, _: dot(state.memory, true_gradient(state.inner, grads)) > 0,
         remember=lambda memory, move, value: move,
         blank=_trees.zeros_like,
     ),
@@ -83,7 +83,8 @@ def restart(
 
     The first two are from O'Donoghue and Candès, and the third from Su, Boyd and Candès. None
     evaluates anything, but "function" needs `value` in `update`. `state.restarts` counts the
-    restarts, and `state.inner` is the optimiser's own state.
+    restarts, and `state.inner` is the optimiser's own state. With a proximal map the first
+    two both go by the gradient mapping, and on a manifold ∇f is the Riemannian gradient.
 
     Args:
         optimizer: Any optax transform whose updates are the moves of the parameters.
@@ -101,19 +102,24 @@ def restart(
         7
     """
     _checks.transform("optimizer", optimizer)
-    inner, rule = optax.with_extra_args_support(optimizer), _scheme(scheme)
+    inner, asked = optax.with_extra_args_support(optimizer), _scheme(scheme)
+
+    def rule_for(state: PyTree) -> _Scheme:
+        is_blind = asked is _SCHEMES["function"] and _trees.having("has_penalty", state)
+        return _SCHEMES["gradient"] if is_blind else asked
 
     def init(params: PyTree) -> RestartState:
         restarts, age = jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32)
-        return RestartState(restarts, age, rule.blank(params), inner.init(params))
+        rest = inner.init(params)
+        return RestartState(restarts, age, rule_for(rest).blank(params), rest)
 
     def update(
         grads: PyTree, state: RestartState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, RestartState]:
-        value = extra.get("value")
+        value, rule = extra.get("value"), rule_for(state.inner)
         if rule is _SCHEMES["function"]:
             call = "update(grads, state, params, value=f(params))"
-            extras.require('restart with scheme="function"', "value", value, call)
+            _extras.require('restart with scheme="function"', "value", value, call)
         due = (state.age > 0) & rule.is_due(state, grads, value)
         rest = inner.init(_trees.zeros_like(grads) if params is None else params)
         start = _trees.where(due, _trees.cast_like(rest, state.inner), state.inner)

@@ -31,7 +31,9 @@ class ConstrainedState(NamedTuple):
     point: PyTree  # to report; kept whole, since a difference would lose its exact zeros
     descent: PyTree  # η times the gradient mapping or the Riemannian gradient, at the last point
 
-    checks_start = True
+    @property
+    def checks_start(self) -> bool:
+        return True
 
     def reported_point(self, params: PyTree) -> PyTree:
         return _trees.unmask(self.point, params)
@@ -40,11 +42,16 @@ class ConstrainedState(NamedTuple):
         return _trees.unmask(self.descent, grads)
 
 
+class ProximalState(ConstrainedState):
+    has_penalty = True  # so the value of f is not the objective
+
+
 def at_rest(constraint: Constraint, x: PyTree) -> ConstrainedState:
     if isinstance(constraint, Manifold):
         manifolds.check_start(constraint, x)
+    State = ProximalState if isinstance(constraint, Prox) else ConstrainedState
     memory, descent = _trees.zeros_like(x), _trees.zeros_like(x)
-    return ConstrainedState(jnp.zeros((), jnp.int32), memory, _trees.copy(x), descent)
+    return State(jnp.zeros((), jnp.int32), memory, _trees.copy(x), descent)
 
 
 def _through(

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _trees
+from vopt import _checks, _extras, _trees
 from vopt._types import Objective, PyTree, Scalar
 from vopt.geometry import mirrors
 from vopt.geometry.mirrors import Mirror
-from vopt.methods import extras
 from vopt.methods.products import dot
 from vopt.methods.reporting import behind
 from vopt.methods.taylor.step import TaylorState, taylor_step
@@ -33,7 +32,9 @@ class MirrorWWJState(NamedTuple):
     z: PyTree
     y: PyTree
 
-    checks_start = True
+    @property
+    def checks_start(self) -> bool:
+        return True
 
     def reported_point(self, params: PyTree) -> PyTree:
         return _trees.unmask(self.y, params)
@@ -70,7 +71,7 @@ def _euclidean(p: int, taylor: Any, clock: Any) -> optax.GradientTransformationE
     def update(
         grads: PyTree, state: WWJState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, WWJState]:
-        f = extras.objective("wwj", params, extra)
+        f = _extras.objective("wwj", params, extra)
         s, inner = taylor.update(grads, TaylorState(*state[:3]), params, value_fn=f)
         _, slope = _trees.value_and_grad(f, _trees.add(params, s))
         k, push = clock(inner)
@@ -102,7 +103,7 @@ def _mirrored(
     def update(
         grads: PyTree, state: MirrorWWJState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, MirrorWWJState]:
-        f, x = extras.objective("wwj", params, extra), _trees.cast_like(params, state.z)
+        f, x = _extras.objective("wwj", params, extra), _trees.cast_like(params, state.z)
         y, inner = _step_in_mirror(taylor, root, mirror, f, grads, TaylorState(*state[:3]), x)
         k, push = clock(inner)
         z = mirror.step(state.z, _trees.combine((-push / p, _trees.value_and_grad(f, y)[1])))

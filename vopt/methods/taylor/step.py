@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _trees
+from vopt import _checks, _extras, _trees
 from vopt._types import PyTree, Scalar
-from vopt.methods import extras
 from vopt.methods.taylor import model
 from vopt.methods.taylor.regulariser import Regulariser
 
@@ -58,7 +57,7 @@ def taylor_step(
     def update(
         grads: PyTree, state: TaylorState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, TaylorState]:
-        f = extras.objective("taylor_step", params, extra)
+        f = _extras.objective("taylor_step", params, extra)
         state = state._replace(count=optax.safe_increment(state.count))
         dtype = _trees.real_dtype(params)
         sigma = jnp.asarray(N, dtype) / jnp.asarray(h, dtype) ** p

@@ -1,0 +1,111 @@
+"""What `minimize` needs to know of f, with or without a constraint."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from vopt import _trees
+from vopt._types import Objective, PyTree
+from vopt.drivers import implicit
+from vopt.drivers.stopping import size
+from vopt.geometry import manifolds
+from vopt.geometry.constraints import Constraint
+from vopt.geometry.manifolds import Manifold
+
+
+class Free:
+    # Whether the optimiser's parameters are feasible, so that each of them is a candidate.
+    is_always_feasible = True
+
+    def __init__(self, f: Objective, constraint: Any) -> None:
+        self.f, self.constraint = f, constraint
+
+    def settle(self, x: PyTree) -> PyTree:
+        """A feasible point near x."""
+        return x
+
+    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
+        """The value to rank x by, and the uphill direction, which is 0 at a minimum."""
+        return value, grad
+
+    def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
+        """A minimiser and its value, as functions of what f and the constraint close over."""
+        return implicit.as_root(lambda x: _trees.value_and_grad(self.f, x), x, value)
+
+
+class OnManifold(Free):
+    def settle(self, x: PyTree) -> PyTree:
+        return manifolds.settle(self.constraint, x)
+
+    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
+        tangent = manifolds.project(self.constraint, x, grad)
+        # What rounding leaves of a normal gradient need not be tangent, so it shows no way down.
+        is_noise = size(tangent) < 4 * jnp.finfo(size(grad).dtype).eps * size(grad)
+        return value, _trees.where(is_noise, _trees.zeros_like(tangent), tangent)
+
+    def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
+        """Seen through the retraction at x, the problem is a free one with its minimum at 0."""
+
+        def tangent(u: PyTree) -> PyTree:
+            return manifolds.project(self.constraint, x, u)
+
+        def chart(u: PyTree) -> PyTree:
+            return manifolds.retract(self.constraint, x, tangent(u))
+
+        flat = Free(lambda u: self.f(chart(u)), None)
+        u, value = flat.differentiable(_trees.zeros_like(x), value)
+        return implicit.with_slope_of(chart(u), x), value
+
+
+class Penalised(Free):
+    is_always_feasible = False
+
+    def settle(self, x: PyTree) -> PyTree:
+        return self.constraint(x, jnp.finfo(_trees.real_dtype(x)).tiny ** 0.5)
+
+    def _trial_step(self, x: PyTree, grad: PyTree) -> tuple[jax.Array, PyTree, PyTree]:
+        """A step η that is short but far above rounding, x − η·∇f, and its proximal point."""
+        extent, pull = size(x), size(grad)
+        reach = jnp.finfo(extent.dtype).eps ** 0.25 * jnp.where(extent > 0, extent, 1)
+        eta = reach / jnp.where(pull > jnp.finfo(pull.dtype).tiny ** 0.5 * reach, pull, 1)
+        z = _trees.combine((1, x), (-eta, grad))
+        return eta, z, self.constraint(z, eta)
+
+    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
+        eta, z, y = self._trial_step(x, grad)
+        mapping = _trees.combine((1 / eta, _trees.subtract(x, y)))
+        # Where the map does nothing, the gradient itself has more digits than this difference.
+        mapping = jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
+        # f without its penalty would rank points wrongly. As ties, they are ranked by steepness.
+        return 0 * value if self.constraint.penalty is None else self._total(x, value), mapping
+
+    def _total(self, x: PyTree, value: jax.Array) -> jax.Array:
+        penalty = self.constraint.penalty
+        return value if penalty is None else value + jnp.asarray(penalty(x), value.dtype)
+
+    def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
+        """With x = prox(z), the condition is η·∇f(x) + z − x = 0.
+
+        Its Jacobian turns symmetric when multiplied by that of the proximal map, which also
+        drops the directions of z that do not move x.
+        """
+        prox = self.constraint
+        eta, z, y = implicit.as_constant(
+            lambda: self._trial_step(x, _trees.value_and_grad(self.f, x)[1])
+        )
+
+        def condition(z: PyTree) -> tuple[jax.Array, PyTree]:
+            point, jacobian = jax.linearize(lambda z: prox(z, eta), z)
+            value, grad = _trees.value_and_grad(self.f, point)
+            return value, jacobian(_trees.combine((eta, grad), (1, z), (-1, point)))
+
+        z, _ = implicit.as_root(condition, _trees.add(x, _trees.subtract(z, y)), value)
+        x = implicit.with_slope_of(prox(z, eta), x)
+        return x, self._total(x, self.f(x))
+
+
+def of(f: Objective, constraint: Constraint | None) -> Free:
+    if constraint is None:
+        return Free(f, None)
+    return (OnManifold if isinstance(constraint, Manifold) else Penalised)(f, constraint)

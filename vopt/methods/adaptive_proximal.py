@@ -1,0 +1,86 @@
+"""FISTA that finds its own coefficients: η from the curvature seen, and μ = 1 until it restarts.
+
+A line search would need the penalty's value, and a path without kinks. This needs neither.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt import _extras, _trees
+from vopt._types import PyTree
+from vopt.geometry.proximal import Prox
+from vopt.methods.products import dot, largest
+from vopt.methods.stepper import ConstrainedState, ProximalState, advance_within, at_rest
+
+_FIRST_MOVE = 1e-3  # as a share of the size of x
+_GROWTH = 1.2  # of η per update, unless it is far too small
+_UNSTABLE = 2  # η times the curvature along a move, beyond which the move is taken back
+_ROUNDINGS = 1000  # a rise in f of fewer roundings than this is taken for noise
+
+
+class Visit(NamedTuple):
+    x: PyTree
+    gradient: PyTree
+    value: jax.Array
+
+
+class AdaptiveProximalState(NamedTuple):
+    mu: jax.Array  # the coefficients of the last update
+    eta: jax.Array
+    last: Visit  # the last point that was accepted
+    inner: ConstrainedState
+
+
+def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Array]:
+    """Whether the move from `last` is accepted, and the next η."""
+    eps, move = float(jnp.finfo(eta.dtype).eps), _trees.subtract(now.x, last.x)
+    # In units of the move and of η, no product depends on the scale of x or of f.
+    unit = jnp.maximum(largest(move), jnp.finfo(eta.dtype).tiny ** 0.5)
+    dx = _trees.combine((1 / unit, move))
+    dg = _trees.combine((eta / unit, _trees.subtract(now.gradient, last.gradient)))
+    square, bend, change = dot(dx, dx), dot(dx, dg), dot(dg, dg)
+    # A step onto a plateau bends little, but f lies far above its tangent there.
+    noise = _ROUNDINGS * eps * jnp.abs(last.value)
+    above = (now.value - last.value - dot(move, last.gradient) - noise) * eta / unit / unit
+    is_long = unit > eps ** (1 / 3) * largest(last.x)
+    steep = jnp.maximum(bend, jnp.where(is_long, above, 0))
+    accepted = (steep <= _UNSTABLE * square) & jnp.isfinite(change) & jnp.isfinite(now.value)
+
+    best = jnp.where(change > 0, jnp.abs(bend) / change, jnp.inf)  # as a multiple of η
+    factor = jnp.minimum(jnp.clip(best / 20, _GROWTH, 100), jnp.maximum(best, 0.5))
+    # Where f is linear η would grow until x − η·∇f had lost x's digits.
+    room = eps**-0.25 * largest(now.x) / (eta * largest(now.gradient))
+    factor = jnp.where(square > 0, jnp.fmin(factor, jnp.maximum(room, 1)), 1)
+    shrink = jnp.clip(jnp.nan_to_num(square / steep), 0.1, 0.5)
+    return accepted, eta * jnp.where(accepted, factor, shrink)
+
+
+def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> AdaptiveProximalState:
+        mu, eta, value = (jnp.zeros((), _trees.real_dtype(params)) for _ in range(3))
+        last = Visit(_trees.zeros_like(params), _trees.zeros_like(params), value)
+        return AdaptiveProximalState(mu, eta, last, at_rest(prox, params))
+
+    def update(
+        grads: PyTree, state: AdaptiveProximalState, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, AdaptiveProximalState]:
+        value = _extras.value("adaptive_momentum", params, extra)
+        now = _trees.cast_like(Visit(params, grads, value), state.last)
+        accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
+        size, pull = jax.lax.stop_gradient((largest(now.x), largest(now.gradient)))
+        first = _FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(pull > 0, pull, 1)
+        accepted, eta = accepted | (state.eta == 0), jnp.where(state.eta == 0, first, eta)
+
+        base = _trees.where(accepted, now, state.last)
+        lead = _trees.combine((accepted, state.inner.memory))
+        _, lead, point, descent = advance_within(prox, 1, eta, True, lead, base.gradient, base.x)
+        mu = jnp.where(dot(descent, lead) > 0, 0, jnp.ones_like(eta))
+        lead = _trees.combine((mu, lead))
+        inner = ProximalState(optax.safe_increment(state.inner.count), lead, point, descent)
+        move = _trees.add(_trees.subtract(point, now.x), lead)
+        return move, AdaptiveProximalState(mu, eta, base, inner)
+
+    return optax.GradientTransformationExtraArgs(init, update)
