@@ -15,9 +15,6 @@ from vopt.geometry.manifolds import Manifold
 
 
 class Free:
-    # Whether the optimiser's parameters are feasible, so that each of them is a candidate.
-    is_always_feasible = True
-
     def __init__(self, f: Objective, constraint: Any) -> None:
         self.f, self.constraint = f, constraint
 
@@ -59,8 +56,6 @@ class OnManifold(Free):
 
 
 class Penalised(Free):
-    is_always_feasible = False
-
     def settle(self, x: PyTree) -> PyTree:
         return self.constraint(x, jnp.finfo(_trees.real_dtype(x)).tiny ** 0.5)
 

@@ -99,7 +99,7 @@ def _step(land: Free, optimizer: Any, loop: _Loop) -> _Loop:
     x, value, grad = loop.iterate
     x, state = objective.update(land.f, optimizer, x, loop.state, value, grad)
     loop = loop._replace(iterate=_evaluate(land, x), state=state, steps=loop.steps + 1)
-    return _consider(land, loop, loop.iterate) if land.is_always_feasible else loop
+    return _consider(land, loop, loop.iterate) if land.constraint is None else loop
 
 
 def _is_at_rest(loop: _Loop) -> jax.Array:
@@ -145,7 +145,7 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
             functools.partial(_step, land, optimizer),
             before,
         )
-        if not land.is_always_feasible:
+        if land.constraint is not None:  # iterates may be infeasible, and are dearer to assess
             reported = _evaluate(land, _trees.ask("reported_point", loop.state, loop.iterate.x))
             loop = _consider(land, loop._replace(probes=loop.probes + 1), reported)
         moved = stopping.distance(loop.point.x, before.point.x, x0)

@@ -33,7 +33,8 @@ def _times(rule: _Rule, k: jax.Array, h: jax.Array) -> Samples:
     offsets = np.asarray(rule.offsets, k.dtype)
     # t = 0 is approached from above, where log t, 1/t and their gradients are still finite.
     almost_zero = 100 * float(jnp.finfo(k.dtype).tiny) ** 0.5
-    return Samples(jnp.maximum(k + offsets, almost_zero) * h, (offsets - offsets[0]) * h)
+    counts = Samples(jnp.maximum(k + offsets, almost_zero), jnp.asarray(offsets - offsets[0]))
+    return samples.Times(counts.values * h, counts.changes * h, counts=counts, h=h)
 
 
 def _mean(values: jax.Array, indices: tuple[int, ...], shift: int = 0) -> jax.Array:
@@ -47,7 +48,7 @@ def _at_step(
     A, B = sample([a, b], _times(rule, k, step))
     mass, earlier = _mean(A.values, rule.mass), _mean(A.values, rule.mass, shift=1)
     # What could not be checked at the call turns into NaN, which a run reports.
-    mass = jnp.where((A.values[0] > 0) & (step > 0), mass, jnp.nan)
+    mass, step = jnp.where(A.values[0] > 0, mass, jnp.nan), jnp.where(step > 0, step, jnp.nan)
     with jax.numpy_dtype_promotion("standard"):
         scale = jnp.squeeze(samples.value_of(samples.merge(B.scale, A.scale, -1)))
     # Each ends in a division, which XLA does once rather than in every loop that uses it.

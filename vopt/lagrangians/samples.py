@@ -104,6 +104,19 @@ class Samples:
         return Factor(jnp.where(jnp.isfinite(first), first, 0))
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Times(Samples):
+    """The times k·h. Their powers keep h in the scale, so a sweep over h finds μ just once."""
+
+    counts: Samples
+    h: jax.Array
+
+    @functools.cached_property
+    def unit(self) -> Samples:
+        size, inverse = _power_of_two(self.counts.size)
+        return self.counts.times(inverse, {Factor(jnp.log(size * self.h), size * self.h): 1})
+
+
 def from_values(values: jax.Array) -> Samples:
     """Samples of a function about which nothing is known but its values."""
     inexact = jnp.issubdtype(values.dtype, jnp.inexact)

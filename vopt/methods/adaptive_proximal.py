@@ -41,6 +41,8 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
     unit = jnp.maximum(largest(move), jnp.finfo(eta.dtype).tiny ** 0.5)
     dx = _trees.combine((1 / unit, move))
     dg = _trees.combine((eta / unit, _trees.subtract(now.gradient, last.gradient)))
+    # Entries that the map holds still do not limit the step of the others.
+    dg = jax.tree.map(lambda dx, dg: jnp.where((dx == 0) & jnp.isfinite(dg), 0, dg), dx, dg)
     square, bend, change = dot(dx, dx), dot(dx, dg), dot(dg, dg)
     # A step onto a plateau bends little, but f lies far above its tangent there.
     noise = _ROUNDINGS * eps * jnp.abs(last.value)

@@ -22,7 +22,7 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-_BLOCK_BYTES = 16 * 1024  # of the widest array in the innermost loop
+_BLOCK_BYTES = 32 * 1024  # of the widest array in the innermost loop
 _MAX_BLOCK_BYTES = 64 * 1024**2  # of the widest array anywhere
 _MAX_BLOCK = 4096
 _MIN_BLOCKS = 8  # fixed, not the number of cores, so that every machine cuts the same blocks
@@ -88,12 +88,13 @@ def _widths(jaxpr: Jaxpr, repeats: float) -> list[tuple[float, int]]:
     return found
 
 
-def block_size(traced: Any, runs: int) -> int:
+@functools.lru_cache(maxsize=64)  # reading the program takes longer than a small sweep
+def block_size(program: Any, runs: int) -> int:
     """As many runs as keep the arrays of the busiest loop in cache, from shapes alone."""
-    widths = _widths(traced.jaxpr.jaxpr, 1)
+    widths = _widths(program.jaxpr, 1)
     traffic = sum(repeats * size for repeats, size in widths)
     typical = sum(repeats * size**2 for repeats, size in widths) / traffic if traffic else 1
-    widest = max([1, *(size for _, size in widths), *map(bytes_of, traced.jaxpr.in_avals)])
+    widest = max([1, *(size for _, size in widths), *map(bytes_of, program.in_avals)])
     most = min(_BLOCK_BYTES / typical, _MAX_BLOCK_BYTES / widest, _MAX_BLOCK, runs / _MIN_BLOCKS)
     return 2 ** int(math.log2(max(most, 1)))
 

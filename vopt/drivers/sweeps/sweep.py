@@ -110,7 +110,7 @@ def sweep(
         )
     table = Table(known, traced.out_info)
     if block is None:
-        size = blocks.block_size(traced, known.size)
+        size = blocks.block_size(traced.jaxpr, known.size)
     else:
         size = min(_checks.whole("block", block, 1), known.size)
     folder = None if checkpoint is None else Folder(checkpoint, table, size, block is not None)
