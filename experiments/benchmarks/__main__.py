@@ -12,7 +12,8 @@ import matplotlib.pyplot as plt
 from experiments import output
 
 # Imported on demand, since each has peers of its own.
-BENCHMARKS = ["steps", "sweeps", "wwj"]
+QUICK = ["steps", "sweeps", "wwj", "mechanics", "solve", "geometry"]
+BENCHMARKS = [*QUICK, "cutest"]  # which takes longer than the others together, so runs only by name
 
 
 def main() -> None:
@@ -25,7 +26,7 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores")
     with plt.rc_context(output.STYLE):
-        for name in options.names or BENCHMARKS:
+        for name in options.names or QUICK:
             importlib.import_module(f"experiments.benchmarks.{name}").run(options.out)
 
 

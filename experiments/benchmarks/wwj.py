@@ -14,6 +14,8 @@ from experiments.benchmarks.timing import duration, race, show
 from experiments.methods import SEVEN, D
 from experiments.races import TOLERANCE, first_below
 
+SOLVERS = "dense", "matrix_free"
+
 
 def textbook(f: Any, x0: Any, h: float, steps: int) -> Any:
     """WWJ with p = 3 and N = 2, by `jax.hessian`, `eigh` and bisection on the step's length."""
@@ -99,26 +101,47 @@ def when_it_pays(budget: int = 200_000) -> None:
     show(f"Time (updates) to a residual of {TOLERANCE:g}; – is not within {budget:,} updates", rows)
 
 
-def by_size() -> None:
+def solvers(steps: int = 500) -> None:
+    """Conjugate gradients win while the Hessian is well-conditioned, and lose badly if not."""
     rows = []
-    for size in (2, 5, 10, 30, 100, 10**4, 10**5, 10**6):
-        problem, steps = vopt.problems.rosenbrock(size), 4_000 if size <= 100 else 20
-        solvers = ["dense", "matrix_free"] if size <= 100 else ["matrix_free"]
-        calls = {s: runner(problem, vopt.wwj(3, 0.01, solver=s), steps) for s in solvers}
-        cells = {name: duration(t.seconds / steps) for name, t in race(calls, 3).items()}
-        program = jax.jit(
-            functools.partial(
-                vopt.run, problem.f, optimizer=vopt.wwj(3, 0.01), steps=steps, points=False
-            )
+    for size in (30, 100, 300):
+        basis = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+        H = jnp.asarray(basis * np.geomspace(1e-6, 1, size) @ basis.T)
+        cases = {
+            "Rosenbrock": (vopt.problems.rosenbrock(size), 0.01),
+            "condition 10⁶": (
+                vopt.problems.Problem(lambda x, H=H: x @ H @ x / 2, H[0] * size),
+                3.0,
+            ),
+        }
+        rows.append({"unknowns": str(size)})
+        for name, (problem, h) in cases.items():
+            calls = {s: runner(problem, vopt.wwj(3, h, solver=s), steps) for s in SOLVERS}
+            times = (duration(t.seconds / steps) for t in race(calls, 1).values())
+            rows[-1][name] = " / ".join(times)
+    show("One p = 3 step, dense / matrix-free", rows)
+
+
+def large(steps: int = 20) -> None:
+    rows = []
+    for size in (10**4, 10**5, 10**6):
+        problem = vopt.problems.rosenbrock(size)
+        run = functools.partial(vopt.run, optimizer=vopt.wwj(3, 0.01), steps=steps, points=False)
+        program = jax.jit(functools.partial(run, problem.f)).lower(problem.x0).compile()
+        seconds = race({"": functools.partial(program, problem.x0)}, 3)[""].seconds
+        vectors = program.memory_analysis().temp_size_in_bytes / problem.x0.nbytes
+        rows.append(
+            {
+                "unknowns": f"{size:,}",
+                "step": duration(seconds / steps),
+                "memory, in vectors": round(vectors),
+            }
         )
-        if size > 100:
-            memory = program.lower(problem.x0).compile().memory_analysis().temp_size_in_bytes
-            cells["vectors of memory"] = f"{memory / problem.x0.nbytes:.0f}"
-        rows.append({"unknowns": f"{size:,}"} | cells)
-    show("One p = 3 step on Rosenbrock's function", rows)
+    show("One matrix-free p = 3 step on Rosenbrock's function", rows)
 
 
 def run(out: Path) -> None:
     step_costs()
-    by_size()
+    solvers()
+    large()
     when_it_pays()
