@@ -2,8 +2,10 @@
 
 import argparse
 import importlib
+import multiprocessing
 import sys
 from collections.abc import Sequence
+from concurrent import futures
 from pathlib import Path
 
 import jax
@@ -18,7 +20,25 @@ BEYOND = ["stability", "higher_orders", "restart", "digits"]
 
 
 def perform(name: str, out: Path) -> list[claims.Claim]:
-    return importlib.import_module(f"experiments.{name}").run(out)
+    plt.switch_backend("agg")
+    with plt.rc_context(output.STYLE):
+        return importlib.import_module(f"experiments.{name}").run(out)
+
+
+def perform_all(names: list[str], out: Path) -> list[claims.Claim]:
+    """Two at a time, in processes, since tracing and drawing hold Python's lock."""
+    if len(names) == 1:
+        return perform(names[0], out)
+    spawn = multiprocessing.get_context("spawn")
+    with futures.ProcessPoolExecutor(2, spawn, use_float64) as pool:
+        jobs = [pool.submit(perform, name, out) for name in names]
+        for job in tqdm(futures.as_completed(jobs), total=len(jobs), unit="experiment"):
+            job.result()
+    return [claim for job in jobs for claim in job.result()]
+
+
+def use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -43,12 +63,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     """Return the exit status, which is 1 if a claim does not hold."""
     options = parse(argv)
-    found = []
     names = list(dict.fromkeys(options.names or (BEYOND if options.beyond else PAPER)))
-    with plt.rc_context(output.STYLE), tqdm(names, unit="experiment") as bar:
-        for name in bar:
-            bar.set_description(name)
-            found += perform(name, options.out)
+    found = perform_all(names, options.out)
     output.save_table(
         options.out / ("claims_beyond" if options.beyond else "claims"), claims.columns(found)
     )
@@ -57,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    plt.switch_backend("agg")
-    sys.exit(main())
+    # Workers find functions by their module's name, which here would be __main__.
+    from experiments import __main__ as command
+
+    use_float64()
+    sys.exit(command.main())

@@ -46,6 +46,13 @@ def calls(problem: vopt.problems.Problem, by_hand: Any, h: float, steps: int) ->
     }
 
 
+def in_a_long_run(problem: vopt.problems.Problem, h: float, steps: int) -> str:
+    """The ratio to scheduled optax where the cost of a call no longer counts."""
+    runners = calls(problem, None, h, steps)
+    own, *scheduled = race({n: runners[n] for n in ("vopt", "by hand", "injected")}, 15).values()
+    return f"{min(peer.seconds for peer in scheduled) / own.seconds:.2f}"
+
+
 def row(name: str, problem: vopt.problems.Problem, by_hand: Any, h: float, steps: int) -> Any:
     runners = calls(problem, by_hand, h, steps)
     if name == "Rosenbrock-30" and (in_c := peers.c_rosenbrock()):
@@ -59,8 +66,10 @@ def row(name: str, problem: vopt.problems.Problem, by_hand: Any, h: float, steps
         peer: f"{timing.seconds / own.seconds:.2f}"
         for peer, timing in ({"optax, scheduled": scheduled} | timings).items()
     }
+    longer = in_a_long_run(problem, h, 25 * steps) if problem.x0.size < 10**5 else ""
     compiling = f"{own.compiling:.1f} s / {scheduled.compiling:.1f} s"
-    return {"problem": name, "vopt": duration(own.seconds / steps), "compiling": compiling} | ratios
+    first = {"problem": name, "vopt": duration(own.seconds / steps), "compiling": compiling}
+    return first | {"optax, scheduled": "", "the same, 25 times the steps": longer} | ratios
 
 
 def run(out: Path) -> None:
