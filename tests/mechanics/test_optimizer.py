@@ -180,7 +180,7 @@ def test_bad_input_is_named():
         as_optimizer(None)
     with pytest.raises(TypeError, match="build must be a function of the objective"):
         as_optimizer(discretize(lambda x, v, t: v**2, 0.1))
-    with pytest.raises(ValueError, match="needs params and value_fn"):
+    with pytest.raises(ValueError, match="needs value_fn"):
         derived(0.1).update(1.0, derived(0.1).init(1.0), 1.0)
     with pytest.raises(TypeError, match="build must return"):
         vopt.run(loss, 1.0, as_optimizer(lambda f: None), 1)
