@@ -22,8 +22,13 @@ class _Method(Static):
     def __call__(self, constraint: Constraint | None, x0: PyTree) -> Any:
         if self.value is None:
             return adaptive_within(constraint)
-        is_constrained = _trees.having("true_gradient", jax.eval_shape(self.value.init, x0))
-        if bool(is_constrained) != (constraint is not None):
+        constrained = _trees.having("true_gradient", jax.eval_shape(self.value.init, x0))
+        if any(map(_trees.is_masked, jax.tree.leaves(constrained, is_leaf=_trees.is_masked))):
+            raise ValueError(
+                "minimize with a prox or manifold for a part of x, as through optax.partition, "
+                "is not supported. Use vopt.run."
+            )
+        if bool(constrained) != (constraint is not None):
             raise ValueError(
                 "A prox or manifold for only one of minimize and its optimizer is not supported. "
                 "Give both the same one, or leave optimizer out."

@@ -111,6 +111,13 @@ def test_wwj_under_entropy_matches_a_loop():
     assert_allclose([ys[-1], xs[-1]], [y, x])
 
 
+def test_an_entry_comes_back_from_the_boundary_of_ones_own_mirror():
+    step = jax.jit(geometry.mirror(jax.scipy.special.logit, jax.nn.sigmoid).step)
+    pushed = step(jnp.array([0.5, 0.5]), jnp.array([50.0, -1e3]))
+    assert 0 < pushed.min() <= pushed.max() < 1
+    assert_allclose(step(pushed, -jax.scipy.special.logit(pushed)), 0.5)
+
+
 def test_each_row_can_be_a_simplex():
     moved = geometry.entropy(axis=1).step(jnp.full((2, 2), 0.5), jnp.array([[0, 0], [1e4, 0]]))
     assert_allclose(moved, [[0.5, 0.5], [1, 0]], atol=1e-100)
@@ -127,6 +134,7 @@ def start(mirror, x0):
         (lambda: start(geometry.entropy(), [1, 0]), ValueError, "outside the mirror's domain"),
         (lambda: start(geometry.entropy(simplex=False), [1, -1]), ValueError, "positive entries"),
         (lambda: start(geometry.mirror(jnp.log, jnp.exp), [-1]), ValueError, "outside"),
+        (lambda: start(geometry.mirror(jnp.log, jnp.exp), [0]), ValueError, "outside"),
         (lambda: start(geometry.metric(M), [1, 1]), ValueError, "size 3, but there are 2"),
         (lambda: start(geometry.entropy, [1]), TypeError, "mirror must be"),
         (lambda: geometry.metric([[1, 2], [2, 1]]), ValueError, "positive definite"),

@@ -42,6 +42,21 @@ def test_no_nearby_point_beats_the_proximal_one(name, unit):
     assert_allclose(jax.jit(lambda y: prox.penalty({"a": y, "b": y}))(y), 2 * r(y))
 
 
+@pytest.mark.parametrize(("shape", "unit"), [((5, 4), 0), ((4, 6), 1j)])
+def test_the_nuclear_norm_has_a_derivative_where_singular_values_repeat(shape, unit):
+    random = np.random.default_rng(2)
+    seed, dx = random.normal(size=(2, *shape)) + unit * random.normal(size=(2, *shape))
+    left, _, right = np.linalg.svd(seed, full_matrices=False)
+    x = np.stack([np.eye(*shape) * 2, left * [3, 3, 0, 0] @ right, seed])
+
+    @jax.jit
+    def along(t):
+        return geometry.nuclear_norm(1 + t)(x + t * dx[None], 1.0)
+
+    slope = jax.jit(lambda t: jax.jvp(along, (t,), (1.0,))[1])(0.0)
+    assert_allclose(slope, (along(1e-6) - along(-1e-6)) / 2e-6, atol=1e-7)
+
+
 def test_a_box_takes_numbers_arrays_and_pytrees():
     x = {"u": jnp.array([-3.0, 3.0], jnp.float32), "v": jnp.array(9.0)}
     found = geometry.box(-1, {"u": [0, np.inf], "v": 2})(x, 1.0)
@@ -85,6 +100,12 @@ def test_optax_projections_are_not_given_the_step(radius):
     assert_allclose(vopt.eval_params(path.state, path.x).sum(), radius)
 
 
+def test_optax_projections_take_float32_beside_float64():
+    optimizer = vopt.momentum(0.0, 0.3, prox=optax.projections.projection_l1_ball)
+    x = vopt.run(squares, np.ones(5, np.float32), optimizer, 5).x
+    assert (x.dtype, np.abs(x).sum()) == (np.float32, pytest.approx(1))
+
+
 @pytest.mark.parametrize("scheme", ["gradient", "function", "speed"])
 def test_restart_goes_by_the_gradient_mapping(scheme):
     scales, target = np.geomspace(0.01, 1, 6), np.array([300, -50, 0.1, 9, 0.2, -3])
@@ -126,6 +147,11 @@ def start(prox):
         (lambda: start(geometry.group_l1(1, axis=1)), ValueError, "axis=1"),
         (lambda: start(lambda x, step: x[1:]), ValueError, "shaped like x"),
         (lambda: start(lambda x: x), TypeError, r"prox must be a function of \(x, step\)"),
+        (
+            lambda: start(functools.partial(optax.projections.projection_box, 0, 1)),
+            TypeError,
+            "by keyword",
+        ),
         (lambda: start(geometry.l1), TypeError, r"prox must be a function of \(x, step\)"),
         (lambda: start(geometry.sphere()), TypeError, "prox must be"),
         (lambda: vopt.momentum(0, 1, prox=geometry.l1(1)).update(1.0, None), ValueError, "params"),

@@ -1,5 +1,7 @@
 """`minimize` under a constraint, against other libraries' answers."""
 
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -84,6 +86,63 @@ def test_an_optimizer_of_ones_own_needs_the_same_prox():
             vopt.minimize(squares, jnp.zeros(10), **options)
 
 
+def test_a_prox_needs_no_hash_and_no_derivative():
+    @dataclasses.dataclass
+    class Floor:
+        level: float
+
+        def __call__(self, x, step):
+            return jax.pure_callback(lambda x: np.maximum(np.asarray(x), self.level), x, x)
+
+    found = vopt.minimize(lambda x: jnp.sum((x - jnp.arange(2)) ** 2), [3, 3], prox=Floor(0.5))
+    assert_allclose(found.x, [0.5, 1])
+
+
+def test_a_geometry_for_a_part_of_x_is_left_to_run():
+    prox = geometry.l1(0.1)
+    parts = {"u": vopt.momentum(0.5, 0.1, prox=prox), "v": optax.sgd(0.1)}
+    optimizer = optax.partition(parts, {"u": "u", "v": "v"})
+    with pytest.raises(ValueError, match="for a part of x"):
+        vopt.minimize(lambda x: x["u"] * x["v"], {"u": 1, "v": 1}, prox=prox, optimizer=optimizer)
+
+
+@pytest.mark.slow
+def test_float32_converges_on_the_faces_of_a_simplex(float32):
+    def solve(A, b):
+        simplex = optax.projections.projection_simplex
+        return vopt.minimize(lambda x: jnp.sum((A @ x - b) ** 2), jnp.ones(3) / 3, prox=simplex)
+
+    random = np.random.default_rng(0)
+    found = jax.vmap(solve)(random.normal(size=(64, 6, 3)), 3 * random.normal(size=(64, 6)))
+    assert (found.status == Status.CONVERGED).all()
+
+
+def test_momentum_from_far_outside_the_set_is_dropped_if_it_leaves_the_domain():
+    optimizer = vopt.adaptive_momentum(prox=geometry.box(0.1, 1))
+
+    @jax.jit
+    def step(x, state):
+        value, grad = jax.value_and_grad(lambda x: 2 * x - jnp.log(x))(x)
+        move, state = optimizer.update(grad, state, x, value=value)
+        return x + move, state
+
+    x, state = jnp.array(5.0), optimizer.init(jnp.array(5.0))
+    for _ in range(100):
+        x, state = step(x, state)
+    assert_allclose(x, 0.5)
+
+
+@pytest.mark.slow
+def test_a_bound_that_is_near_but_slack_leaves_the_derivative_alone():
+    A = np.random.default_rng(0).normal(size=(8, 3))
+
+    def solution(c):
+        box = geometry.box(0, 1)
+        return vopt.minimize(lambda x: jnp.sum((A @ x - A @ c) ** 2), jnp.zeros(3), prox=box).x
+
+    assert_allclose(jax.jacrev(solution)(jnp.array([1 - 1e-5, 0.5, 1e-5])), np.eye(3), atol=1e-7)
+
+
 C = np.geomspace(0.01, 10, 4)
 HARD = {
     "linear": (lambda x: C @ x, optax.projections.projection_simplex, [1, 0, 0, 0]),
@@ -96,7 +155,7 @@ HARD = {
     ),
     "interior": (lambda x: jnp.sum((x - C) ** 2), geometry.box(-20, 20), C),
     "flat start": (lambda x: jnp.sum((x - 4) ** 2), geometry.l1(2.0), [3] * 4),
-    "lopsided": (lambda x: 1e6 * x[0] + jnp.sum((x - C) ** 2), geometry.box(0, 20), [0, *C[1:]]),
+    "lopsided": (lambda x: 1e12 * x[0] + jnp.sum((x - C) ** 2), geometry.box(0, 20), [0, *C[1:]]),
     "valley": (vopt.problems.rosenbrock(4).f, geometry.box(0, 1.5), [1] * 4),
 }
 

@@ -4,6 +4,7 @@
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -71,14 +72,15 @@ _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
 def as_root(
-    condition: Callable[[PyTree], tuple[jax.Array, PyTree]], x: PyTree, value: jax.Array
+    condition: Callable[[PyTree], Any], x: PyTree, value: jax.Array, read: Any = operator.call
 ) -> tuple[PyTree, jax.Array]:
     """x and value, as functions of the θ that `condition` closes over.
 
-    `condition` gives the value and a residual r that is 0 at x, with ∂r/∂x symmetric. Then
-    dx = −(∂r/∂x)⁻¹·(∂r/∂θ)·dθ.
+    `read(condition, x)` gives the value and a residual r that is 0 at x, with ∂r/∂x symmetric. Then
+    dx = −(∂r/∂x)⁻¹·(∂r/∂θ)·dθ. `read` is called only if a derivative is asked for.
     """
-    return _root(*_hoist(condition, x), x, value)
+    opened, theta = _hoist(condition, x)
+    return _root(lambda theta, x: read(functools.partial(opened, theta), x), theta, x, value)
 
 
 @jax.custom_jvp

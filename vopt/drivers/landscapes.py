@@ -59,13 +59,22 @@ class Penalised(Free):
     def settle(self, x: PyTree) -> PyTree:
         return self.constraint(x, jnp.finfo(_trees.real_dtype(x)).tiny ** 0.5)
 
-    def _trial_step(self, x: PyTree, grad: PyTree) -> tuple[jax.Array, PyTree, PyTree]:
+    def _trial_step(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> tuple[Any, ...]:
         """A step η that is short but far above rounding, x − η·∇f, and its proximal point."""
         extent, pull = size(x), size(grad)
         reach = jnp.finfo(extent.dtype).eps ** 0.25 * jnp.where(extent > 0, extent, 1)
         eta = reach / jnp.where(pull > jnp.finfo(pull.dtype).tiny ** 0.5 * reach, pull, 1)
+        eta = jnp.fmin(eta, longest)
         z = _trees.combine((1, x), (-eta, grad))
         return eta, z, self.constraint(z, eta)
+
+    def _stable_step(self, x: PyTree) -> tuple[Any, ...]:
+        """A trial step within f's curvature, so that it crosses no bound that x is clear of."""
+        grad = _trees.value_and_grad(self.f, x)[1]
+        y = self._trial_step(x, grad)[2]
+        change = _trees.subtract(_trees.value_and_grad(self.f, y)[1], grad)
+        longest = size(_trees.subtract(y, x)) / size(change)
+        return self._trial_step(x, grad, jnp.where(longest > 0, longest, jnp.inf))
 
     def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
         eta, z, y = self._trial_step(x, grad)
@@ -86,16 +95,18 @@ class Penalised(Free):
         drops the directions of z that do not move x.
         """
         prox = self.constraint
-        eta, z, y = implicit.as_constant(
-            lambda: self._trial_step(x, _trees.value_and_grad(self.f, x)[1])
-        )
+        eta, z, y = implicit.as_constant(lambda: self._stable_step(x))
 
-        def condition(z: PyTree) -> tuple[jax.Array, PyTree]:
-            point, jacobian = jax.linearize(lambda z: prox(z, eta), z)
+        def condition(z: PyTree) -> tuple[PyTree, Any]:
+            point = prox(z, eta)
             value, grad = _trees.value_and_grad(self.f, point)
-            return value, jacobian(_trees.combine((eta, grad), (1, z), (-1, point)))
+            return point, (value, _trees.combine((eta, grad), (1, z), (-1, point)))
 
-        z, _ = implicit.as_root(condition, _trees.add(x, _trees.subtract(z, y)), value)
+        def symmetric(condition: Any, z: PyTree) -> tuple[jax.Array, PyTree]:
+            _, jacobian, (value, residual) = jax.linearize(condition, z, has_aux=True)
+            return value, jacobian(residual)
+
+        z, _ = implicit.as_root(condition, _trees.add(x, _trees.subtract(z, y)), value, symmetric)
         x = implicit.with_slope_of(prox(z, eta), x)
         return x, self._total(x, self.f(x))
 

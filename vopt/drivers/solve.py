@@ -132,7 +132,11 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
 
     def is_minimum(loop: _Loop) -> jax.Array:
         def uphill_at(x: PyTree) -> PyTree:
-            return _assess(land, _evaluate(land, land.settle(x)))[1]
+            near = land.settle(x)
+            uphill = _assess(land, _evaluate(land, near))[1]
+            # Where the constraint bars most of the way down, it ends within `tol`.
+            asked, allowed = (stopping.distance(y, loop.point.x, x0) for y in (x, near))
+            return _trees.where(allowed < asked / 2, _trees.zeros_like(uphill), uphill)
 
         curved, level = stopping.probe(uphill_at, loop.point.x, loop.uphill, x0, tol)
         return curved | (level & _is_lowest(loop.point, loop.progress))

@@ -76,7 +76,8 @@ def settle(manifold: Manifold, x: PyTree) -> PyTree:
 def check_start(manifold: Manifold, x: PyTree) -> None:
     if not _trees.stays(functools.partial(settle, manifold), x):
         raise ValueError(
-            "The start is not on the manifold. Move it there with manifold.retract(x0, 0 * x0)."
+            "The start is not on the manifold. Unless it is 0, "
+            "manifold.retract(x0, 0 * x0) moves it there."
         )
 
 

@@ -40,6 +40,12 @@ def check(value: Any) -> None:
         )
 
 
+def _keep_inside(z: jax.Array, dual: jax.Array, moved: jax.Array, back: jax.Array) -> jax.Array:
+    # An entry that rounded onto the boundary could never come back, so it waits short of it.
+    kept = jnp.where(jnp.isinf(back) & jnp.isfinite(moved), z, moved)
+    return jnp.where(jnp.isfinite(dual), kept, jnp.nan)
+
+
 def mirror(forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTree]) -> Mirror:
     """A mirror map of your own, whose step is z′ = inverse(forward(z) + v).
 
@@ -56,9 +62,13 @@ def mirror(forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTr
     _checks.function("forward", forward, "x")
     _checks.function("inverse", inverse, "∇Φ(x)")
 
+    def to_dual(z: PyTree) -> PyTree:
+        return forward(jax.tree.map(_trees.widen, z))
+
     def step(z: PyTree, v: PyTree) -> PyTree:
-        dual = forward(jax.tree.map(_trees.widen, z))
-        return _trees.cast_like(inverse(_trees.add(dual, v)), z)
+        dual = _trees.add(to_dual(z), v)
+        moved = _trees.cast_like(inverse(dual), z)
+        return jax.tree.map(_keep_inside, z, dual, moved, to_dual(moved))
 
     return Mirror(step, "where forward is finite and inverse(forward(x)) = x")
 

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from vopt import _checks, _trees
 from vopt._types import PyTree, Scalar
+from vopt.geometry import spectrum
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +40,17 @@ def _nothing(x: PyTree) -> float:
 
 
 def _without_step(projection: Callable[[PyTree], PyTree], x: PyTree, step: Any) -> PyTree:
-    return projection(x)
+    # Some of optax's projections mix in JAX's default float, and fail on a narrower one.
+    default = jnp.result_type(float)
+    return projection(jax.tree.map(lambda v: v.astype(jnp.promote_types(v.dtype, default)), x))
+
+
+def _as_pytree(function: Callable[..., Any]) -> Partial:
+    try:
+        hash(function)
+    except TypeError:  # `jit` needs a hash, and a partial has one
+        return Partial(functools.partial(function))
+    return Partial(function)
 
 
 def as_prox(prox: Any) -> Prox:
@@ -48,6 +59,11 @@ def as_prox(prox: Any) -> Prox:
     _checks.function("prox", prox, "(x, step)")
     # The second argument of these is a radius or a bound, and must not be given the step.
     if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):
+        if getattr(prox, "args", ()):
+            raise TypeError(
+                "prox would get the arguments of this functools.partial in place of x. "
+                "Bind a projection's options by keyword, as in scale=2.0."
+            )
         return Prox(Partial(_without_step, Partial(prox)), Partial(_nothing))
     try:
         inspect.signature(prox).bind("x", "step")
@@ -55,7 +71,7 @@ def as_prox(prox: Any) -> Prox:
         raise TypeError(
             f"prox must be a function of (x, step), such as vopt.geometry.l1(0.1): {error}."
         ) from None
-    return Prox(Partial(prox), None)
+    return Prox(_as_pytree(prox), None)
 
 
 def penalty(r: Callable[[PyTree], Any], prox: Callable[[PyTree, Any], PyTree]) -> Prox:
@@ -72,7 +88,7 @@ def penalty(r: Callable[[PyTree], Any], prox: Callable[[PyTree, Any], PyTree]) -
         2.0
     """
     _checks.function("r", r, "x")
-    return Prox(as_prox(prox).apply, Partial(r))
+    return Prox(as_prox(prox).apply, _as_pytree(r))
 
 
 def _apply_to_leaves(shrink: Any, weights: tuple[Any, ...], x: PyTree, step: Any) -> PyTree:
@@ -171,8 +187,7 @@ def _matrices(x: jax.Array) -> jax.Array:
 
 
 def _shrink_spectrum(x: jax.Array, by: jax.Array) -> jax.Array:
-    left, spectrum, right = jnp.linalg.svd(_matrices(x), full_matrices=False)
-    return left * jax.nn.relu(spectrum - by)[..., None, :] @ right
+    return spectrum.shrink(_matrices(x), by)
 
 
 def _size_of_spectrum(x: jax.Array, weight: Any) -> jax.Array:

@@ -34,6 +34,10 @@ class AdaptiveProximalState(NamedTuple):
     inner: ConstrainedState
 
 
+def _where_moving(move: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda dx, v: jnp.where((dx == 0) & jnp.isfinite(v), 0, v), move, tree)
+
+
 def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Array]:
     """Whether the move from `last` is accepted, and the next η."""
     eps, move = float(jnp.finfo(eta.dtype).eps), _trees.subtract(now.x, last.x)
@@ -42,7 +46,7 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
     dx = _trees.combine((1 / unit, move))
     dg = _trees.combine((eta / unit, _trees.subtract(now.gradient, last.gradient)))
     # Entries that the map holds still do not limit the step of the others.
-    dg = jax.tree.map(lambda dx, dg: jnp.where((dx == 0) & jnp.isfinite(dg), 0, dg), dx, dg)
+    dg, pull = _where_moving(dx, dg), _where_moving(dx, now.gradient)
     square, bend, change = dot(dx, dx), dot(dx, dg), dot(dg, dg)
     # A step onto a plateau bends little, but f lies far above its tangent there.
     noise = _ROUNDINGS * eps * jnp.abs(last.value)
@@ -54,7 +58,7 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
     best = jnp.where(change > 0, jnp.abs(bend) / change, jnp.inf)  # as a multiple of η
     factor = jnp.minimum(jnp.clip(best / 20, _GROWTH, 100), jnp.maximum(best, 0.5))
     # Where f is linear η would grow until x − η·∇f had lost x's digits.
-    room = eps**-0.25 * largest(now.x) / (eta * largest(now.gradient))
+    room = eps**-0.25 * largest(now.x) / (eta * largest(pull))
     factor = jnp.where(square > 0, jnp.fmin(factor, jnp.maximum(room, 1)), 1)
     shrink = jnp.clip(jnp.nan_to_num(square / steep), 0.1, 0.5)
     return accepted, eta * jnp.where(accepted, factor, shrink)
@@ -79,7 +83,8 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         base = _trees.where(accepted, now, state.last)
         lead = _trees.combine((accepted, state.inner.memory))
         _, lead, point, descent = advance_within(prox, 1, eta, True, lead, base.gradient, base.x)
-        mu = jnp.where(dot(descent, lead) > 0, 0, jnp.ones_like(eta))
+        # Momentum from an infeasible base would not shrink with η, and could be refused for ever.
+        mu = jnp.where((dot(descent, lead) > 0) | ~accepted, 0, jnp.ones_like(eta))
         lead = _trees.combine((mu, lead))
         inner = ProximalState(optax.safe_increment(state.inner.count), lead, point, descent)
         move = _trees.add(_trees.subtract(point, now.x), lead)

@@ -55,8 +55,8 @@ def bregman(
         y_k = (1 − τ_k)·y_{k−1} + τ_k·z_k
 
     Every point is a mean of points in Φ's domain. The rate holds while h²·exp(2α + β)·L ≤ 1,
-    where f's curvature is at most L times Φ's. `update` needs `params`, which are x;
-    `eval_params` gives y.
+    where ∇f is L-Lipschitz in a norm in which Φ is 1-strongly convex. `update` needs `params`,
+    which are x; `eval_params` gives y.
 
     Args:
         alpha: α(t), written with `jax.numpy`.

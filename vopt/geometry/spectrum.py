@@ -1,0 +1,34 @@
+"""Shrinking singular values. Its derivative exists where they repeat, though the SVD's does not."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+@jax.custom_jvp
+def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
+    """U·max(Σ − by, 0)·Vᴴ, for x = U·Σ·Vᴴ."""
+    left, spectrum, right = jnp.linalg.svd(x, full_matrices=False)
+    return left * jax.nn.relu(spectrum - by)[..., None, :] @ right
+
+
+def _ratio(above: jax.Array, below: jax.Array, if_zero: Any = 0) -> jax.Array:
+    return jnp.where(below == 0, if_zero, above / jnp.where(below == 0, 1, below))
+
+
+@shrink.defjvp
+def _shrink_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, by), (dx, dby) = primals, tangents
+    left, spectrum, right = jnp.linalg.svd(x, full_matrices=False)
+    s = spectrum[..., None, :]
+    kept, shrunk, taken = s > by, jax.nn.relu(s - by), jnp.minimum(s, by)
+    rows, columns = left.conj().mT @ dx, dx @ right.conj().mT
+    core = rows @ right.conj().mT
+    # Between two values that are kept this is exactly 1, however close they are.
+    stretch = 1 - _ratio(taken - taken.mT, s - s.mT, ~kept)
+    turn, share = _ratio(shrunk + shrunk.mT, s + s.mT), _ratio(shrunk, s)
+    inside = (stretch * (core + core.conj().mT) + turn * (core - core.conj().mT)) / 2
+    slope = left @ (inside @ right + share.mT * (rows - core @ right))
+    slope += (share * (columns - left @ core) - dby * kept * left) @ right
+    return left * shrunk @ right, slope
