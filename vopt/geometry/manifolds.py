@@ -95,10 +95,10 @@ def sphere(*, axis: int | tuple[int, ...] | None = None) -> Manifold:
     """
 
     def tangent(x: jax.Array, v: jax.Array) -> jax.Array:
-        return v - x * jnp.sum(x.conj() * v, axis, keepdims=True).real
+        return v - x * jnp.sum(x.conj() * v, axis, keepdims=True).real.astype(x.dtype)
 
     def normalise(x: jax.Array, v: jax.Array) -> jax.Array:
-        return (x + v) / _trees.lengths("sphere", x + v, axis)
+        return (x + v) / _trees.lengths("sphere", x + v, axis).astype(x.dtype)
 
     return Manifold(tangent, normalise)
 

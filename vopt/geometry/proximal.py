@@ -113,11 +113,12 @@ def _separable(shrink: Any, size: Any, *weights: Any) -> Prox:
 
 def _shorten(x: jax.Array, length: jax.Array, by: jax.Array) -> jax.Array:
     kept = length > by
-    return jnp.where(kept, x - by * (x / jnp.where(kept, length, 1)), 0)
+    by, length = by.astype(x.dtype), jnp.where(kept, length, 1).astype(x.dtype)
+    return jnp.where(kept, x - by * (x / length), 0)
 
 
 def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
-    return _shorten(x, jnp.abs(x), by) / (1 + ridge)
+    return _shorten(x, jnp.abs(x), by) / (1 + ridge).astype(x.dtype)
 
 
 def _size_of_entries(x: jax.Array, weight: Any, ridge: Any) -> jax.Array:

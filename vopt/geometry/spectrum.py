@@ -10,7 +10,7 @@ import jax.numpy as jnp
 def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
     """U·max(Σ − by, 0)·Vᴴ, for x = U·Σ·Vᴴ."""
     left, spectrum, right = jnp.linalg.svd(x, full_matrices=False)
-    return left * jax.nn.relu(spectrum - by)[..., None, :] @ right
+    return left * jax.nn.relu(spectrum - by)[..., None, :].astype(x.dtype) @ right
 
 
 def _ratio(above: jax.Array, below: jax.Array, if_zero: Any = 0) -> jax.Array:

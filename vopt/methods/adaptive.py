@@ -16,9 +16,8 @@ from vopt.geometry.proximal import Prox
 from vopt.methods import line_search
 from vopt.methods.adaptive_proximal import adaptive_proximal
 from vopt.methods.line_search import Search, Trial
-from vopt.methods.products import dot, largest
+from vopt.methods.products import FIRST_MOVE, dot, largest
 
-_FIRST_MOVE = 0.3  # as a share of the size of x
 _OVERLAP = 0.5  # Powell's test: gradients that overlap by more than this have lost conjugacy
 _ROUNDINGS = 100  # a change in f of fewer roundings than this is taken for noise
 
@@ -76,7 +75,7 @@ def _turn(
     square, overlap = dot(new, new), dot(new, old)
 
     size = largest(x)
-    first = jnp.where(square > 0, _FIRST_MOVE * jnp.where(size > 0, size, 1) / unit, 0)
+    first = jnp.where(square > 0, FIRST_MOVE * jnp.where(size > 0, size, 1) / unit, 0)
     # The step that would have been exact on this line is the guess for the next.
     stretch = jnp.where(line.fall > 0, trial.t / jnp.maximum(1 + trial.slope, 0.1), 1)
     step = jnp.where(line.step * stretch > 0, line.step * stretch, first)

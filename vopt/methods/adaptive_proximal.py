@@ -12,10 +12,9 @@ import optax
 from vopt import _extras, _trees
 from vopt._types import PyTree
 from vopt.geometry.proximal import Prox
-from vopt.methods.products import dot, largest
+from vopt.methods.products import FIRST_MOVE, dot, largest
 from vopt.methods.stepper import ConstrainedState, ProximalState, advance_within, at_rest
 
-_FIRST_MOVE = 1e-3  # as a share of the size of x
 _GROWTH = 1.2  # of η per update, unless it is far too small
 _UNSTABLE = 2  # η times the curvature along a move, beyond which the move is taken back
 _ROUNDINGS = 1000  # a rise in f of fewer roundings than this is taken for noise
@@ -77,7 +76,7 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         now = _trees.cast_like(Visit(params, grads, value), state.last)
         accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
         size, pull = jax.lax.stop_gradient((largest(now.x), largest(now.gradient)))
-        first = _FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(pull > 0, pull, 1)
+        first = FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(pull > 0, pull, 1)
         accepted, eta = accepted | (state.eta == 0), jnp.where(state.eta == 0, first, eta)
 
         base = _trees.where(accepted, now, state.last)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from vopt import _trees
 from vopt._types import PyTree
 
+FIRST_MOVE = 0.3  # of an adaptive method, as a share of the size of x
+
 
 def dot(left: PyTree, right: PyTree) -> jax.Array:
     """The real inner product, with complex numbers as pairs."""
