@@ -12,7 +12,9 @@ import pytest
 pytestmark = pytest.mark.slow
 
 SWEEP = """
-import sys, jax, numpy as np, vopt
+import signal, sys, jax, numpy as np, vopt
+# A job that a shell starts in the background inherits "ignore Ctrl-C".
+signal.signal(signal.SIGINT, signal.default_int_handler)
 out, folder, runs, steps, *cluster = sys.argv[1:]
 if cluster:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
@@ -57,7 +59,7 @@ def test_a_killed_sweep_does_only_the_rest_and_gives_the_same_bits(tmp_path):
         while len(saved(folder)) < len(kept) + 2 and process.poll() is None:
             time.sleep(0.005)
         process.send_signal(kill)
-        assert process.wait(60) != 0
+        assert process.wait(60) == -kill
         assert kept.items() < saved(folder).items()
         kept = saved(folder)
     finish(start(tmp_path / "resumed.npy", folder, *size))
