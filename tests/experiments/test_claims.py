@@ -20,6 +20,7 @@ IRIS = {
 }
 
 
+@pytest.mark.slow
 def test_heavy_ball_and_nesterov_swing_as_the_reference_does():
     problem = vopt.problems.yatf()
     runs = oscillation.simulate(problem)
@@ -43,6 +44,7 @@ def test_the_claims_on_the_quadratic():
     assert 800 < races.first_below(gaps[Method("WWJ", 4)], 1e-10) < 1_000
 
 
+@pytest.mark.slow
 def test_the_claims_on_the_log_loss():
     losses = methods.race(log_loss.separable_problem(), log_loss.H, log_loss.STEPS).residuals()
     assert log_loss.rates(losses).holds

@@ -13,6 +13,7 @@ def rows(path):
     return list(csv.reader(path.read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.slow
 def test_a_named_experiment_writes_its_figures_and_claims(tmp_path, capsys):
     out = tmp_path / "new" / "folder"
     assert command.main(["oscillation", "--out", str(out)]) == 0

@@ -52,6 +52,7 @@ def test_projection_retraction_and_transport_keep_their_identities(name):
         assert name != "rotations" or np.linalg.det(far) > 0
 
 
+@pytest.mark.slow
 @every_manifold
 @pytest.mark.parametrize("method", [vopt.heavy_ball, vopt.nesterov])
 def test_momentum_finds_the_svd_solution(name, method):
@@ -64,6 +65,7 @@ def test_momentum_finds_the_svd_solution(name, method):
     assert_allclose(vopt.eval_params(path.state, path.x), nearest(name), atol=1e-9)
 
 
+@pytest.mark.slow
 @every_manifold
 def test_no_drift_in_100_000_undamped_steps_of_float32(name, float32):
     optimizer = vopt.momentum(1.0, 1e-6, manifold=getattr(geometry, name)())

@@ -32,6 +32,7 @@ def reported(optimizer, steps, x0=CENTRE, objective=f):
     return np.asarray(path.records), np.asarray(path.points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["orthant", *(pytest.param(n, marks=pytest.mark.slow) for n in ("euclidean", "metric", "own"))],
@@ -67,6 +68,7 @@ OPTIMIZERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_iterates_stay_on_the_simplex_in_float32(name, float32):
     ys, xs = reported(OPTIMIZERS[name](geometry.entropy()), 20_000)
@@ -85,6 +87,7 @@ def test_the_orthant_gives_non_negative_least_squares():
     assert_allclose(vopt.sweep(final, {"h": [0.2, 0.3]}), [nnls(A, b)[0]] * 2, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [2, 3])
 def test_wwj_in_a_metric_is_wwj_in_other_coordinates(p):
     root = np.linalg.cholesky(M).T

@@ -106,6 +106,7 @@ def test_optax_projections_take_float32_beside_float64():
     assert (x.dtype, np.abs(x).sum()) == (np.float32, pytest.approx(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["gradient", "function", "speed"])
 def test_restart_goes_by_the_gradient_mapping(scheme):
     scales, target = np.geomspace(0.01, 1, 6), np.array([300, -50, 0.1, 9, 0.2, -3])

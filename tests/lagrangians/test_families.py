@@ -61,6 +61,7 @@ DAMPING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DAMPING)
 def test_from_damping(name):
     nu, mass = DAMPING[name]

@@ -105,6 +105,7 @@ SMOOTH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH)
 @pytest.mark.parametrize(("x64", "rtol"), [(True, 1e-13), (False, 4e-6)])
 def test_any_function_at_any_k(name, x64, rtol):
@@ -161,6 +162,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("x64", [True, False])
 def test_gradients_from_the_first_step(name, x64):

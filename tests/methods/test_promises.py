@@ -136,6 +136,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.slow
 @every_transform
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_inside_a_wrapper(name, wrapper):

@@ -62,6 +62,7 @@ def test_a_quadratic_gets_its_global_minimiser(p, dtype, solver):
         assert state.unsolved == 0, kind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("p", [3, 4, 5])
 def test_higher_orders_agree_with_scipy_on_a_written_out_polynomial(p, solver):
@@ -79,6 +80,7 @@ def test_higher_orders_agree_with_scipy_on_a_written_out_polynomial(p, solver):
     assert state.unsolved == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_model_that_is_not_convex_is_lowered_to_a_stationary_point(solver):
     def cubic(s, g, H, T):

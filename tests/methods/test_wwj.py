@@ -27,6 +27,7 @@ def test_the_three_sequences_of_a_plain_loop():
     np.testing.assert_allclose(vopt.eval_params(path.state, path.x), y, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [3, 4])
 def test_both_solvers_follow_one_path_on_a_pytree(p):
     def f(x):
@@ -73,6 +74,7 @@ def test_gradients_are_finite_at_a_minimum():
     assert jax.grad(final)(0.1) == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_over_h_and_D_equals_single_runs():
     def final(h, D):
         return vopt.run(ROSENBROCK.f, ROSENBROCK.x0, vopt.wwj(3, h, D=D), 20).x
