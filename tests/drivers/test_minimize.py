@@ -258,6 +258,21 @@ def test_ill_conditioned_least_squares_meet_the_tolerance(tol):
     assert_allclose(batch.x, targets, atol=10 * tol, rtol=10 * tol)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("condition", [1e5, 1e6])
+def test_a_long_fall_in_steep_directions_does_not_hide_the_flat_ones(condition):
+    curvatures = jnp.geomspace(1, condition, 20)
+    targets = np.random.default_rng(0).normal(size=(12, 20))
+
+    def fit(target):
+        return vopt.minimize(lambda x: curvatures @ (x - target) ** 2, jnp.zeros(20))
+
+    batch = jax.vmap(fit)(targets)
+    assert (batch.status == Status.CONVERGED).all()
+    assert_allclose(batch.x, targets, atol=0.01, rtol=0.01)
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

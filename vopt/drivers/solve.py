@@ -155,7 +155,7 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
         moved = stopping.distance(loop.point.x, before.point.x, x0)
         still = (moved <= tol) & (loop.steps - before.steps == length) & _is_finite(loop.point)
         still &= ~stopping.is_creeping(
-            before.progress.lowest, loop.progress.lowest, start.value, tol
+            before.progress.lowest, loop.progress.lowest, start.value, moved, tol
         )
         settled = still | _is_at_rest(loop)
         converged = jax.lax.cond(settled, is_minimum, lambda _: jnp.asarray(False), loop)

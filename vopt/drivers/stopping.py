@@ -32,14 +32,20 @@ def distance(x: PyTree, other: PyTree, x0: PyTree) -> jax.Array:
     return size(_trees.ravel(_trees.subtract(x, other))[0] / _units(x, x0))
 
 
-def is_creeping(before: jax.Array, after: jax.Array, first: jax.Array, tol: jax.Array) -> jax.Array:
+def is_creeping(
+    before: jax.Array, after: jax.Array, first: jax.Array, moved: jax.Array, tol: jax.Array
+) -> jax.Array:
     """Whether f is still falling, as it does along a valley too narrow for x to be seen to move.
 
     Within `tol` of a minimum, f is within tol² of its limit. A limit of 0 gives no size to compare
-    with, so a value that is negligible beside the whole fall passes too.
+    with, so a value that is negligible beside the whole fall passes too. Steep directions can make
+    up nearly all of that fall, so the slope of the last move must also reach 0 within `tol`.
     """
-    share = tol.astype(after.dtype) ** 2 + jnp.finfo(after.dtype).eps
-    return (before - after > share * jnp.abs(after)) & (jnp.abs(after) > share * (first - after))
+    moved, tol = moved.astype(after.dtype), tol.astype(after.dtype)
+    share = tol**2 + jnp.finfo(after.dtype).eps
+    fall, left = before - after, jnp.abs(after)
+    near_zero = (left <= share * (first - after)) & (moved * left <= tol * fall)
+    return (fall > share * left) & ~near_zero
 
 
 def probe(
