@@ -33,10 +33,7 @@ def reported(optimizer, steps, x0=CENTRE, objective=f):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    ["orthant", *(pytest.param(n, marks=pytest.mark.slow) for n in ("euclidean", "metric", "own"))],
-)
+@pytest.mark.parametrize("name", ["orthant", "euclidean", "metric", "own"])
 def test_bregman_converges_to_the_flow_of_its_lagrangian(name):
     mirror, phi = MIRRORS[name]
     alpha, beta = lambda t: jnp.log(2 / (t + 1)), lambda t: 2 * jnp.log(t + 1)
