@@ -69,8 +69,9 @@ def minimize(
         manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.
 
     Returns:
-        A `Solution`. Its status is `CONVERGED` if x has stopped moving by more than `tol` and f
-        curves up within `tol` of it. With any other status it holds the best point so far.
+        A `Solution`. Its status is `CONVERGED` if x has stopped moving by more than `tol`, and
+        the gradients around it show no way further down. With any other status it holds the
+        best point so far.
 
     Examples:
         >>> import jax, jax.numpy as jnp, vopt

@@ -1,5 +1,6 @@
 """What `minimize` needs to know of f, with or without a constraint."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
 
+Uphill = Callable[[PyTree, PyTree], PyTree]  # of a point and the gradient of f there
+
 
 class Free:
     def __init__(self, f: Objective, constraint: Any) -> None:
@@ -25,6 +28,10 @@ class Free:
     def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
         """The value to rank x by, and the uphill direction, which is 0 at a minimum."""
         return value, grad
+
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
+        """The part of a short move that x is free to make, and `assess`, smooth at that range."""
+        return move, lambda y, grad: self.assess(y, jnp.zeros(()), grad)[1]
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """A minimiser and its value, as functions of what f and the constraint close over."""
@@ -76,13 +83,37 @@ class Penalised(Free):
         longest = size(_trees.subtract(y, x)) / size(change)
         return self._trial_step(x, grad, jnp.where(longest > 0, longest, jnp.inf))
 
-    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
-        eta, z, y = self._trial_step(x, grad)
+    def _mapping(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> PyTree:
+        eta, z, y = self._trial_step(x, grad, longest)
         mapping = _trees.combine((1 / eta, _trees.subtract(x, y)))
         # Where the map does nothing, the gradient itself has more digits than this difference.
-        mapping = jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
+        return jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
+
+    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
         # f without its penalty would rank points wrongly. As ties, they are ranked by steepness.
-        return 0 * value if self.constraint.penalty is None else self._total(x, value), mapping
+        rank = 0 * value if self.constraint.penalty is None else self._total(x, value)
+        return rank, self._mapping(x, grad)
+
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
+        """Entries that the move would take to a kink are held, and no step reaches another."""
+        length, steepness = size(move), size(self._mapping(x, grad))
+        eta, z, y = self._trial_step(x, grad, length / steepness)
+        out, back = (
+            _trees.subtract(self.constraint(_trees.combine((1, z), (sign, move)), eta), y)
+            for sign in (1, -1)
+        )
+        free = jax.tree.map(lambda a, b: jnp.abs(a + b) < jnp.abs(a - b) / 4, out, back)
+        zeros = _trees.zeros_like(x)
+
+        def where_free(tree: PyTree, other: PyTree) -> PyTree:
+            return jax.tree.map(jnp.where, free, tree, other)
+
+        def uphill(near: PyTree, pull: PyTree) -> PyTree:
+            pull = where_free(pull, grad)
+            change = size(_trees.subtract(pull, grad))
+            return where_free(self._mapping(near, pull, length / (steepness + change)), zeros)
+
+        return where_free(out, zeros), uphill
 
     def _total(self, x: PyTree, value: jax.Array) -> jax.Array:
         penalty = self.constraint.penalty

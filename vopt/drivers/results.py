@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
         CONVERGED: The tolerance was met.
         MAX_STEPS: Every step was taken. This is how a healthy `run` ends.
         DIVERGED: A point or a value was not finite, or f fell without bound.
-        STALLED: Rounding error stopped progress short of the tolerance.
+        STALLED: Progress stopped short of a minimiser, at rounding error, a kink or a saddle.
 
     Examples:
         >>> import vopt
@@ -135,7 +135,7 @@ class Solution:
           x: 2
           value: 1
           steps: 0
-          evaluations: 2
+          evaluations: 4
     """
 
     x: PyTree

@@ -9,7 +9,7 @@ import numpy as np
 
 from vopt import _trees
 from vopt._types import PyTree
-from vopt.drivers import implicit, landscapes, objective, stopping
+from vopt.drivers import implicit, inspection, landscapes, objective, stopping
 from vopt.drivers.landscapes import Free
 from vopt.drivers.objective import Static
 from vopt.drivers.results import Solution, Status
@@ -122,6 +122,16 @@ def _failure(loop: _Loop, barely_moved: jax.Array, max_steps: jax.Array) -> jax.
     return jnp.select(list(cases.values()), list(map(np.int32, cases)), np.int32(_RUNNING))
 
 
+def _is_minimum(
+    land: Free, site: inspection.Site, loop: _Loop, wanted: jax.Array, before: _Point
+) -> tuple[jax.Array, jax.Array]:
+    """The verdict on a point at rest, and the evaluations that it took."""
+    curved, level = inspection.probe(land, site, loop.uphill, before.steepness)
+    plausible = curved | (level & _is_lowest(loop.point, loop.progress))
+    refuted, looks = inspection.finds_way_down(land, site, loop.steps, wanted & plausible)
+    return plausible & ~refuted, 1 + looks
+
+
 def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Array) -> Solution:
     x0 = land.settle(x0)
     first = _evaluate(land, x0)
@@ -129,17 +139,6 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
     coarsest = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves((x0, start.value)))
     root_eps = coarsest**0.5
     tol = jnp.asarray(root_eps if tol is None else tol, start.steepness.dtype)
-
-    def is_minimum(loop: _Loop) -> jax.Array:
-        def uphill_at(x: PyTree) -> PyTree:
-            near = land.settle(x)
-            uphill = _assess(land, _evaluate(land, near))[1]
-            # Where the constraint bars most of the way down, it ends within `tol`.
-            asked, allowed = (stopping.distance(y, loop.point.x, x0) for y in (x, near))
-            return _trees.where(allowed < asked / 2, _trees.zeros_like(uphill), uphill)
-
-        curved, level = stopping.probe(uphill_at, loop.point.x, loop.uphill, x0, tol)
-        return curved | (level & _is_lowest(loop.point, loop.progress))
 
     def one_round(before: _Loop) -> _Loop:
         length = jnp.maximum(_SHORTEST_ROUND, before.steps // _ROUND_DIVISOR)
@@ -149,6 +148,7 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
             functools.partial(_step, land, optimizer),
             before,
         )
+        reported = loop.iterate
         if land.constraint is not None:  # iterates may be infeasible, and are dearer to assess
             reported = _evaluate(land, _trees.ask("reported_point", loop.state, loop.iterate.x))
             loop = _consider(land, loop._replace(probes=loop.probes + 1), reported)
@@ -157,12 +157,20 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
         still &= ~stopping.is_creeping(
             before.progress.lowest, loop.progress.lowest, start.value, moved, tol
         )
-        settled = still | _is_at_rest(loop)
-        converged = jax.lax.cond(settled, is_minimum, lambda _: jnp.asarray(False), loop)
         failure = _failure(loop, moved <= root_eps, max_steps)
-        converged &= failure != np.int32(Status.DIVERGED)  # far out, a gradient underflows to 0
+        # Inspections that keep failing must not take more evaluations than the search itself.
+        due = (loop.probes <= loop.steps) | (failure != _RUNNING)
+        # Far out a gradient underflows to 0. Under vmap, a search that is over still comes here.
+        due &= (failure != np.int32(Status.DIVERGED)) & (loop.status == _RUNNING)
+        wanted = due & (still | _is_at_rest(loop))
+        site = inspection.Site(reported.x, reported.grad, x0, tol, coarsest)
+        converged, probes = jax.lax.cond(
+            wanted,
+            lambda: _is_minimum(land, site, loop, wanted, before.point),
+            lambda: (jnp.asarray(False), jnp.zeros((), jnp.int32)),
+        )
         status = jnp.where(converged, np.int32(Status.CONVERGED), failure)
-        return loop._replace(probes=loop.probes + settled.astype(jnp.int32), status=status)
+        return loop._replace(probes=loop.probes + probes, status=status)
 
     zero = jnp.zeros((), jnp.int32)
     status = jnp.where(_is_finite(start), np.int32(_RUNNING), np.int32(Status.DIVERGED))

@@ -1,11 +1,9 @@
-"""Whether a point is a minimiser to a tolerance.
+"""Whether a search has come to rest, to a tolerance.
 
 The size of the gradient cannot tell: by itself it depends on the scale of f, and against the first
 gradient it depends on the start. So the tolerance is a distance in x. Both x and f must have come
-to rest, and f must be seen to curve up within that distance of it.
+to rest before the point is inspected.
 """
-
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +11,12 @@ import jax.numpy as jnp
 from vopt import _trees
 from vopt._types import PyTree
 
-# At a kink the slope turns too, but is no steeper on the far side. At a smooth minimum it is.
-_STEEPER = 10
-
 
 def size(tree: PyTree) -> jax.Array:
     return jnp.abs(_trees.ravel(tree)[0]).max(initial=0)
 
 
-def _units(x: PyTree, x0: PyTree) -> jax.Array:
+def units(x: PyTree, x0: PyTree) -> jax.Array:
     """What each entry's error is relative to: |x_i| + 1, with less than 1 if all of x is small."""
     extent = jnp.maximum(size(x), size(x0))
     return jnp.abs(_trees.ravel(x)[0]) + jnp.where(extent > 0, jnp.minimum(extent, 1), 1)
@@ -29,7 +24,7 @@ def _units(x: PyTree, x0: PyTree) -> jax.Array:
 
 def distance(x: PyTree, other: PyTree, x0: PyTree) -> jax.Array:
     """The largest difference of an entry, in the units of the tolerance."""
-    return size(_trees.ravel(_trees.subtract(x, other))[0] / _units(x, x0))
+    return size(_trees.ravel(_trees.subtract(x, other))[0] / units(x, x0))
 
 
 def is_creeping(
@@ -46,17 +41,3 @@ def is_creeping(
     fall, left = before - after, jnp.abs(after)
     near_zero = (left <= share * (first - after)) & (moved * left <= tol * fall)
     return (fall > share * left) & ~near_zero
-
-
-def probe(
-    gradient: Callable[[PyTree], PyTree], x: PyTree, grad: PyTree, x0: PyTree, tol: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Whether f curves up at the distance `tol` downhill from x, and whether it is level there."""
-    (vector, unravel), units = _trees.ravel(x), _units(x, x0)
-    here = _trees.ravel(grad)[0] * units
-    # Where nothing is downhill, any direction may show up a maximum. This one has no symmetry.
-    anywhere = jnp.cos(jnp.arange(vector.size, dtype=vector.dtype))
-    downhill = jnp.where(size(here) > 0, -here / size(here), anywhere)
-    there = _trees.ravel(gradient(unravel(vector + tol * units * downhill)))[0] * units
-    before, after = jnp.sum(here * downhill), jnp.sum(there * downhill)
-    return after > -_STEEPER * before, after == 0
