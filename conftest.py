@@ -19,6 +19,13 @@ def float32():
         yield
 
 
+@pytest.fixture(params=[True, False], ids=["float64", "float32"])
+def tol(request):
+    """Each precision in turn, and the default tolerance of `minimize` in it."""
+    with jax.enable_x64(request.param):
+        yield float(jax.numpy.finfo(jax.numpy.result_type(float)).eps) ** 0.5
+
+
 @pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""

@@ -34,6 +34,8 @@ HOPELESS = {
     "concave": (lambda x: -x @ x, [1.0, 2.0], Status.DIVERGED),
     "slowly unbounded": (lambda x: x[1] ** 2 - jnp.log(x[0]), [1.0, 1.0], Status.DIVERGED),
     "at a maximum": (lambda x: jnp.cos(x).sum(), [0.0, 0.0], Status.STALLED),
+    "saddle": (lambda x: x[0] ** 2 - x[1] ** 2 / 3 + x[1] ** 4, [1.0, 0.0], Status.STALLED),
+    "fading away": (lambda x: jnp.exp(-x).sum(), [0.0, 1.0], Status.STALLED),
     "edge of the domain": (lambda x: jnp.sqrt(x).sum(), [1.0, 2.0], Status.STALLED),
     "kink": (lambda x: 10 * jnp.abs(x[0] - x[1]) + (x.sum() - 2) ** 2 / 10, [5, 2], Status.STALLED),
 }
@@ -52,13 +54,6 @@ def any_case(x, index, scale, shift):
 def solve(name, x0=None, scale=1.0, shift=0.0, **options):
     x0 = CASES[name][1] if x0 is None else x0
     return vopt.minimize(any_case, x0, args=(list(CASES).index(name), scale, shift), **options)
-
-
-@pytest.fixture(params=[True, False], ids=["float64", "float32"])
-def tol(request):
-    """Each precision in turn, and its default tolerance."""
-    with jax.enable_x64(request.param):
-        yield float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
 
 
 @pytest.mark.parametrize("name", SOLVABLE)

@@ -1,0 +1,108 @@
+"""Points where a search comes to rest without being at a minimiser, and minimisers like them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vopt
+from vopt import Status, geometry
+from vopt.drivers import curvature
+
+EPS = np.finfo(float).eps
+
+
+def rotated(rng, eigenvalues):
+    basis = np.linalg.qr(rng.normal(size=(len(eigenvalues),) * 2))[0]
+    return basis * eigenvalues @ basis.T
+
+
+@jax.jit
+def way_down(hessian, gradient, start, reach, most=100):
+    def look(offset):
+        return offset, gradient + hessian @ offset
+
+    return curvature.finds_way_down(look, gradient, start, reach, EPS, most)
+
+
+@pytest.mark.parametrize("length", [0.01, 0.5, 2.0, 1e4])
+def test_a_way_down_is_a_newton_step_beyond_reach(length):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        hessian, gradient = rotated(rng, np.geomspace(1, 1e6, 6)), rng.normal(size=6)
+        gradient *= 10 * length / np.abs(np.linalg.solve(hessian, gradient)).max()
+        assert way_down(hessian, gradient, rng.normal(size=6), 10.0)[0] == (length > 1)
+
+
+@pytest.mark.parametrize("lowest", [-1.0, -1e-4, 0.0, 1e-4])
+def test_without_a_gradient_a_way_down_is_a_negative_eigenvalue(lowest):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        hessian = rotated(rng, np.array([lowest, 1, 2, 5, 10, 100]))
+        assert way_down(hessian, np.zeros(6), rng.normal(size=6), 10.0)[0] == (lowest < 0)
+
+
+def test_the_looks_keep_to_their_budget():
+    rng = np.random.default_rng(0)
+    hessian, start = rotated(rng, np.geomspace(1, 1e6, 6)), rng.normal(size=6)
+    assert [way_down(hessian, np.zeros(6), start, 10.0, most)[1] for most in (0, 3)] == [0, 3]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weight", [0.0, 0.1], ids=["free", "l1"])
+def test_at_any_condition_number_convergence_means_accuracy(tol, weight):
+    rng, n = np.random.default_rng(0), 20
+    graded, one_flat = np.linspace(0, 1, n), np.r_[0, np.linspace(0.9, 1, n - 1)]
+    spectra = [top**shape for top in np.geomspace(10, tol**-2, 30) for shape in (graded, one_flat)]
+    hessians = np.array([h for s in spectra for h in (np.diag(s), rotated(rng, s))])
+    targets = rng.choice([-1, 1], (120, n)) * rng.uniform(0.5, 2, (120, n))
+
+    def fit(hessian, target):
+        def f(x):  # whose slope at the target cancels that of the penalty
+            return (x - target) @ (hessian @ (x - target) / 2 - weight * jnp.sign(target))
+
+        prox = geometry.l1(weight) if weight else None
+        return vopt.minimize(f, jnp.zeros(n), prox=prox, max_steps=20_000)
+
+    batch = jax.vmap(fit)(hessians, targets)
+    converged = np.asarray(batch.status == Status.CONVERGED)
+    assert converged[:30].all()
+    assert_allclose(batch.x[converged], targets[converged], atol=16 * tol, rtol=16 * tol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "x0", "options"),
+    [
+        (lambda w: (w[0] * w[1] - 1) ** 2, [0.0, 0.0], {}),
+        (lambda w: (w[0] * w[1] - 1) ** 2, [0.7, -0.7], {}),
+        (lambda x: x[0] ** 2 - x[1] ** 2 + x[2], [0.5, 0, 0], {"prox": geometry.box(-1, 1)}),
+        (lambda x: jnp.arange(3.0) @ x**2, [0, 0.6, 0.8], {"manifold": geometry.sphere()}),
+    ],
+    ids=["start", "symmetry", "box", "sphere"],
+)
+def test_a_saddle_stalls_and_a_nudge_leaves_it(f, x0, options):
+    stuck = vopt.minimize(f, np.array(x0), **options)
+    assert stuck.status == Status.STALLED
+    nudged = stuck.x + 0.01
+    nudged /= np.linalg.norm(nudged) if "manifold" in options else 1
+    freed = vopt.minimize(f, np.array(nudged), **options)
+    assert freed.status == Status.CONVERGED
+    assert_allclose(freed.value, stuck.value - 1, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_valley_of_minimisers_is_no_way_down(tol):
+    rng = np.random.default_rng(0)
+    matrices = rng.normal(size=(50, 12, 3)) @ rng.normal(size=(50, 3, 8))
+    data = rng.normal(size=(50, 12))
+
+    def fit(A, b):
+        return vopt.minimize(lambda x: jnp.sum((A @ x - b) ** 2), jnp.zeros(8))
+
+    batch = jax.vmap(fit)(matrices, data)
+    assert (batch.status == Status.CONVERGED).all()
+    fitted = np.einsum("kij,kjl,kl->ki", matrices, np.linalg.pinv(matrices, 1e-10), data)
+    assert_allclose(batch.value, np.sum((fitted - data) ** 2, axis=1), rtol=tol)
+    assert (batch.evaluations <= 1.5 * batch.steps + 19).mean() >= 0.9
