@@ -1,4 +1,4 @@
-"""Whether a point at rest is a minimiser, from the gradients within a tolerance of it."""
+"""Whether a point at rest is a minimiser, from the gradients around it."""
 
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ def probe(land: Free, site: Site, uphill: PyTree, lately: jax.Array) -> tuple[ja
     downhill = jnp.where(size(here) > 0, -here / size(here), _anywhere(vector, jnp.int32(0)))
     aim = unravel(vector + site.tol * units * downhill)
     near = land.settle(aim)
-    there = _trees.ravel(land.assess(near, *_trees.value_and_grad(land.f, near))[1])[0] * units
+    there = _trees.ravel(land.uphill(near, _trees.value_and_grad(land.f, near)[1]))[0] * units
     # Where the constraint bars most of the way down, it ends within `tol`.
     asked, allowed = (stopping.distance(y, site.x, site.x0) for y in (aim, near))
     after = jnp.where(allowed < asked / 2, 0, jnp.sum(there * downhill))

@@ -25,13 +25,17 @@ class Free:
         """A feasible point near x."""
         return x
 
-    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
-        """The value to rank x by, and the uphill direction, which is 0 at a minimum."""
-        return value, grad
+    def rank(self, x: PyTree, value: jax.Array) -> jax.Array:
+        """The value to rank x by."""
+        return value
+
+    def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
+        """The uphill direction, which is 0 at a minimum."""
+        return grad
 
     def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
-        """The part of a short move that x is free to make, and `assess`, smooth at that range."""
-        return move, lambda y, grad: self.assess(y, jnp.zeros(()), grad)[1]
+        """The part of a short move that x is free to make, and `uphill`, smooth at that range."""
+        return move, self.uphill
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """A minimiser and its value, as functions of what f and the constraint close over."""
@@ -42,11 +46,11 @@ class OnManifold(Free):
     def settle(self, x: PyTree) -> PyTree:
         return manifolds.settle(self.constraint, x)
 
-    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
+    def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
         tangent = manifolds.project(self.constraint, x, grad)
         # What rounding leaves of a normal gradient need not be tangent, so it shows no way down.
         is_noise = size(tangent) < 4 * jnp.finfo(size(grad).dtype).eps * size(grad)
-        return value, _trees.where(is_noise, _trees.zeros_like(tangent), tangent)
+        return _trees.where(is_noise, _trees.zeros_like(tangent), tangent)
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """Seen through the retraction at x, the problem is a free one with its minimum at 0."""
@@ -83,20 +87,19 @@ class Penalised(Free):
         longest = size(_trees.subtract(y, x)) / size(change)
         return self._trial_step(x, grad, jnp.where(longest > 0, longest, jnp.inf))
 
-    def _mapping(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> PyTree:
+    def uphill(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> PyTree:
         eta, z, y = self._trial_step(x, grad, longest)
         mapping = _trees.combine((1 / eta, _trees.subtract(x, y)))
         # Where the map does nothing, the gradient itself has more digits than this difference.
         return jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
 
-    def assess(self, x: PyTree, value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
+    def rank(self, x: PyTree, value: jax.Array) -> jax.Array:
         # f without its penalty would rank points wrongly. As ties, they are ranked by steepness.
-        rank = 0 * value if self.constraint.penalty is None else self._total(x, value)
-        return rank, self._mapping(x, grad)
+        return 0 * value if self.constraint.penalty is None else self._total(x, value)
 
     def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
         """Entries that the move would take to a kink are held, and no step reaches another."""
-        length, steepness = size(move), size(self._mapping(x, grad))
+        length, steepness = size(move), size(self.uphill(x, grad))
         eta, z, y = self._trial_step(x, grad, length / steepness)
         out, back = (
             _trees.subtract(self.constraint(_trees.combine((1, z), (sign, move)), eta), y)
@@ -111,7 +114,7 @@ class Penalised(Free):
         def uphill(near: PyTree, pull: PyTree) -> PyTree:
             pull = where_free(pull, grad)
             change = size(_trees.subtract(pull, grad))
-            return where_free(self._mapping(near, pull, length / (steepness + change)), zeros)
+            return where_free(self.uphill(near, pull, length / (steepness + change)), zeros)
 
         return where_free(out, zeros), uphill
 

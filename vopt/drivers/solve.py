@@ -61,8 +61,9 @@ def _evaluate(land: Free, x: PyTree) -> _Iterate:
 
 
 def _assess(land: Free, iterate: _Iterate) -> tuple[_Point, PyTree]:
-    value, uphill = land.assess(*iterate)
-    return _Point(iterate.x, value, stopping.size(uphill)), uphill
+    x, value, grad = iterate
+    uphill = land.uphill(x, grad)
+    return _Point(x, land.rank(x, value), stopping.size(uphill)), uphill
 
 
 def _is_finite(point: _Point) -> jax.Array:
