@@ -36,9 +36,9 @@ def test_import_has_no_side_effects():
 MAY_IMPORT = {
     "methods": {"lagrangians", "geometry"},
     "drivers": {"geometry"},
-    "_minimize": {"drivers", "methods", "geometry"},
     "plot": {"drivers", "lagrangians"},
 }
+NAMES_THE_DEFAULT_METHOD = Path("drivers/minimize/minimize.py")
 
 
 def imported(path):
@@ -54,7 +54,9 @@ def test_imports_run_one_way():
     root = Path(vopt.__file__).parent
     for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
         part = path.relative_to(root).parts[0].removesuffix(".py")
-        allowed = {part, "_checks", "_extras", "_trees", "_types"} | MAY_IMPORT.get(part, set())
+        allowed = {part, "_core"} | MAY_IMPORT.get(part, set())
+        if path.relative_to(root) == NAMES_THE_DEFAULT_METHOD:
+            allowed.add("methods")
         assert {name[0] for name in imported(path)} <= allowed, path
 
 

@@ -1,7 +1,7 @@
 """Variational accelerated optimisation: an optimiser is a discretised Lagrangian."""
 
 from vopt import geometry, mechanics, plot, problems
-from vopt._minimize import minimize
+from vopt.drivers.minimize.minimize import minimize
 from vopt.drivers.results import Solution, Status, Trajectory
 from vopt.drivers.run import run
 from vopt.drivers.sweeps.grid import columns

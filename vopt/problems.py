@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks
-from vopt._trees import as_float
-from vopt._types import Objective
+from vopt._core import checks
+from vopt._core.trees import as_float
+from vopt._core.types import Objective
 
 __all__ = ["Problem", "log_loss", "logits", "quadratic", "rosenbrock", "yatf"]
 
@@ -52,8 +52,8 @@ def quadratic(dimension: int = 50, rho: float = 0.9, *, seed: int = 0) -> Proble
         >>> print(f"{vopt.problems.quadratic(2, rho=0.5).f(jnp.array([1.0, 0.5])):.3f}")
         0.500
     """
-    dimension = _checks.whole("dimension", dimension, 1)
-    rho = _checks.real("rho", rho, "between -1 and 1", lambda rho: abs(rho) < 1)
+    dimension = checks.whole("dimension", dimension, 1)
+    rho = checks.real("rho", rho, "between -1 and 1", lambda rho: abs(rho) < 1)
 
     def f(x: Any) -> jax.Array:
         x = as_float(x)
@@ -82,7 +82,7 @@ def rosenbrock(dimension: int = 30) -> Problem:
         >>> float(problem.f(problem.x0)), float(problem.f(problem.argmin))
         (29.0, 0.0)
     """
-    dimension = _checks.whole("dimension", dimension, 2)
+    dimension = checks.whole("dimension", dimension, 2)
     return Problem(_rosenbrock, jnp.zeros(dimension), 0.0, jnp.ones(dimension))
 
 
@@ -125,12 +125,12 @@ def logits(params: Any, features: Any, *, reference_class: bool = False) -> jax.
 
 
 def _count_classes(labels: Any, classes: int | None) -> int:
-    if _checks.is_traced(labels):
+    if checks.is_traced(labels):
         if classes is None:
             raise TypeError("classes must be given when the labels are traced.")
-        return _checks.whole("classes", classes, 2)
+        return checks.whole("classes", classes, 2)
     low, high = int(np.min(labels)), int(np.max(labels))
-    classes = max(high + 1, 2) if classes is None else _checks.whole("classes", classes, 2)
+    classes = max(high + 1, 2) if classes is None else checks.whole("classes", classes, 2)
     if low < 0 or high >= classes:
         raise ValueError(f"labels must lie in 0 … {classes - 1}, but span {low} … {high}.")
     return classes
@@ -158,7 +158,7 @@ def log_loss(
         (2, 3) 1.0986
     """
     features = as_float(features)
-    labels = labels if _checks.is_traced(labels) else np.asarray(labels)
+    labels = labels if checks.is_traced(labels) else np.asarray(labels)
     if features.ndim != 2 or not len(features) or labels.shape != features.shape[:1]:
         raise ValueError(
             "features must have one row for each label, and at least one, but their shapes are "
@@ -181,6 +181,6 @@ def log_loss(
         others = jnp.where(own, 0, jnp.exp(margins - top[None])).sum(0)
         loss = jnp.mean(top + jnp.log1p(jnp.expm1(-top) + others))
         # Traced labels could not be checked at the call.
-        return jnp.where(own.any(0).all(), loss, jnp.nan) if _checks.is_traced(labels) else loss
+        return jnp.where(own.any(0).all(), loss, jnp.nan) if checks.is_traced(labels) else loss
 
     return Problem(f, jnp.zeros(shape, features.dtype))

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _trees
-from vopt._types import Objective, PyTree
+from vopt._core import checks, trees
+from vopt._core.types import Objective, PyTree
 
 
 class Static:
@@ -33,7 +33,7 @@ class Static:
 
 def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
     """Return the start as floating-point arrays."""
-    _checks.function("f", f, "x")
+    checks.function("f", f, "x")
     if not isinstance(args, tuple):
         raise TypeError(
             f"args must be a tuple, as in args=(data,), but got a {type(args).__name__}."
@@ -47,7 +47,7 @@ def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
                 "Bind anything else to f with functools.partial."
             ) from error
     try:
-        return _trees.as_point(x0)
+        return trees.as_point(x0)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"x0 must be an array, a list of numbers or a pytree of these: {error}"
@@ -58,7 +58,7 @@ def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
 def _is_choosy(optimizer: Static, structure: Any, types: tuple[Any, ...]) -> bool:
     """Whether a part of its state has `checks_start`. Others are spared an uncompiled `init`."""
     like = structure.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
-    return bool(_trees.having("checks_start", jax.eval_shape(optimizer.value.init, like)))
+    return bool(trees.having("checks_start", jax.eval_shape(optimizer.value.init, like)))
 
 
 def check_start(optimizer: Static, x0: PyTree) -> None:
@@ -77,8 +77,8 @@ def bind(f: Objective, x: PyTree, args: tuple[Any, ...]) -> Callable[[PyTree], j
             "JAX cannot trace f(x, *args). Write it with jax.numpy in place of math or NumPy, and "
             "with jnp.where in place of `if`. Bind sizes and flags to f with functools.partial."
         ) from error
-    _checks.real_scalar_output("f", output, "Reduce it to one number, for example with jnp.sum.")
-    return lambda x: _trees.as_float(f(x, *args))
+    checks.real_scalar_output("f", output, "Reduce it to one number, for example with jnp.sum.")
+    return lambda x: trees.as_float(f(x, *args))
 
 
 def update(
@@ -88,12 +88,12 @@ def update(
 
     def value_fn(params: PyTree) -> jax.Array:
         # Inside `masked` or `partition` a transform sees a part of x; the rest is held fixed.
-        return f(_trees.unmask(params, x))
+        return f(trees.unmask(params, x))
 
     updates, new_state = optax.with_extra_args_support(optimizer).update(
         grad, state, x, value=value, grad=grad, value_fn=value_fn
     )
-    return optax.apply_updates(x, updates), _trees.cast_like(new_state, state)
+    return optax.apply_updates(x, updates), trees.cast_like(new_state, state)
 
 
 def initial_state(optimizer: Any, x: PyTree, state: PyTree) -> PyTree:
@@ -101,9 +101,9 @@ def initial_state(optimizer: Any, x: PyTree, state: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, optimizer.init(x))
 
     fresh = jax.eval_shape(optimizer.init, x)
-    if _trees.layout(state) != _trees.layout(fresh):
+    if trees.layout(state) != trees.layout(fresh):
         raise ValueError(
             "state does not belong to this optimizer and x0. Pass the state and x of an "
             "earlier run with the same optimizer, or leave state out to start from rest."
         )
-    return _trees.cast_like(state, fresh)  # a run may go on in another precision
+    return trees.cast_like(state, fresh)  # a run may go on in another precision

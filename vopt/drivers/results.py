@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from vopt import _checks
-from vopt._types import PyTree
+from vopt._core import checks
+from vopt._core.types import PyTree
 
 
 class Status(enum.IntEnum):
@@ -37,7 +37,7 @@ _LISTED = 4  # the most entries of an array that a summary spells out
 
 
 def _is_concrete(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.Array | np.ndarray | np.generic) or _checks.is_traced(leaf):
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic) or checks.is_traced(leaf):
         return False
     readable = not isinstance(leaf, jax.Array) or (
         not leaf.is_deleted() and leaf.is_fully_addressable

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks, _trees
-from vopt._types import Objective, PyTree
+from vopt._core import checks, trees
+from vopt._core.types import Objective, PyTree
 from vopt.drivers import objective
 from vopt.drivers.objective import Static
 from vopt.drivers.progress import ticker
@@ -50,11 +50,11 @@ def _scan(body: _Body, carry: _Carry, length: int) -> tuple[_Carry, Any]:
 
 
 def _is_good(f: Objective, point: _Point) -> jax.Array:
-    return _trees.all_finite((point.x, f(point.x)))
+    return trees.all_finite((point.x, f(point.x)))
 
 
 def _has_finite_values(records: _Record | None) -> jax.Array:
-    return _trees.all_finite(None if records is None else records.value)
+    return trees.all_finite(None if records is None else records.value)
 
 
 def _repeat(
@@ -71,7 +71,7 @@ def _repeat(
         clock = carry[1].clock + length * stride
         (point, watch), records = _scan(body, carry, length)
         healthy = watch.healthy & _is_good(f, point) & _has_finite_values(records)
-        saved, at = _trees.where(healthy, (point, clock), (watch.saved, watch.saved_at))
+        saved, at = trees.where(healthy, (point, clock), (watch.saved, watch.saved_at))
         return (
             point,
             _Watch(clock, healthy, jax.lax.stop_gradient(saved), at, watch.shown),
@@ -97,7 +97,7 @@ def _replay(
         point, k, limit = carry
         following = step(point)
         good = _is_good(f, following)
-        return _trees.where(good, (following, k + 1, limit), (point, k, k))
+        return trees.where(good, (following, k + 1, limit), (point, k, k))
 
     start = watch.saved, watch.saved_at, limit
     point, k, _ = jax.lax.while_loop(lambda carry: carry[1] + 1 < carry[2], forward, start)
@@ -132,7 +132,7 @@ def _run(
         return watch._replace(shown=watch.shown + 1)
 
     def step(point: _Point, recorded: bool = False) -> tuple[_Point, jax.Array]:
-        value, grad = _trees.value_and_grad(f, point.x)
+        value, grad = trees.value_and_grad(f, point.x)
         if recorded:  # once the value is known to come first, XLA updates x with no copy
             value, grad = jax.lax.optimization_barrier((value, grad))
         return _Point(*objective.update(f, optimizer.value, *point, value, grad)), value
@@ -166,7 +166,7 @@ def _run(
 
     index = jnp.arange(len(records.value), dtype=jnp.int32)
     k = jnp.where(index > steps // every, steps, index * every)
-    healthy = watch.healthy & _trees.all_finite((end.x, pieces[-1].value))
+    healthy = watch.healthy & trees.all_finite((end.x, pieces[-1].value))
 
     def salvage(records: _Record) -> tuple[_Point, jax.Array, _Record]:
         limit = jnp.where(jnp.isfinite(records.value), steps, k).min()
@@ -227,10 +227,10 @@ def run(
         [1. 2.] (201,)
     """
     x0 = objective.check_problem(f, x0, args)
-    _checks.transform("optimizer", optimizer)
-    steps, every = _checks.whole("steps", steps, 0), _checks.whole("every", every, 1)
+    checks.transform("optimizer", optimizer)
+    steps, every = checks.whole("steps", steps, 0), checks.whole("every", every, 1)
     if record is not None:
-        _checks.function("record", record, "(x, state)")
+        checks.function("record", record, "(x, state)")
     static = Static(f), Static(optimizer), Static(record)
     if state is None:
         objective.check_start(static[1], x0)

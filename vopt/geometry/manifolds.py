@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 
 
 @jax.tree_util.register_static
@@ -40,18 +40,18 @@ class Manifold:
     transport: Callable[[jax.Array, jax.Array, jax.Array], jax.Array] | None = None
 
     def __post_init__(self) -> None:
-        _checks.function("project", self.project, "(x, v)")
-        _checks.function("retract", self.retract, "(x, v)")
+        checks.function("project", self.project, "(x, v)")
+        checks.function("retract", self.retract, "(x, v)")
         if self.transport is not None:
-            _checks.function("transport", self.transport, "(x, y, v)")
+            checks.function("transport", self.transport, "(x, y, v)")
 
 
 def _on_leaves(function: Callable[..., jax.Array], x: PyTree, *others: PyTree) -> PyTree:
     def one(*leaves: Any) -> jax.Array:
-        dtype = _trees.widen(leaves[0]).dtype
+        dtype = trees.widen(leaves[0]).dtype
         return function(*(jnp.asarray(leaf, dtype) for leaf in leaves))
 
-    return _trees.cast_like(jax.tree.map(one, x, *others), x)
+    return trees.cast_like(jax.tree.map(one, x, *others), x)
 
 
 def project(manifold: Manifold, x: PyTree, v: PyTree) -> PyTree:
@@ -70,11 +70,11 @@ def transport(manifold: Manifold, x: PyTree, y: PyTree, v: PyTree) -> PyTree:
 
 @jax.jit
 def settle(manifold: Manifold, x: PyTree) -> PyTree:
-    return retract(manifold, x, _trees.zeros_like(x))
+    return retract(manifold, x, trees.zeros_like(x))
 
 
 def check_start(manifold: Manifold, x: PyTree) -> None:
-    if not _trees.stays(functools.partial(settle, manifold), x):
+    if not trees.stays(functools.partial(settle, manifold), x):
         raise ValueError(
             "The start is not on the manifold. Unless it is 0, "
             "manifold.retract(x0, 0 * x0) moves it there."
@@ -98,7 +98,7 @@ def sphere(*, axis: int | tuple[int, ...] | None = None) -> Manifold:
         return v - x * jnp.sum(x.conj() * v, axis, keepdims=True).real.astype(x.dtype)
 
     def normalise(x: jax.Array, v: jax.Array) -> jax.Array:
-        return (x + v) / _trees.lengths("sphere", x + v, axis).astype(x.dtype)
+        return (x + v) / trees.lengths("sphere", x + v, axis).astype(x.dtype)
 
     return Manifold(tangent, normalise)
 

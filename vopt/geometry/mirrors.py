@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,11 +23,11 @@ class Mirror:
     settle: Callable[[PyTree], PyTree] = lambda x: x  # undoes rounding in a mean of two points
 
     def between(self, y: PyTree, z: PyTree, share: Any) -> PyTree:
-        return self.settle(_trees.combine((1 - share, y), (share, z)))
+        return self.settle(trees.combine((1 - share, y), (share, z)))
 
     def check_start(self, x: PyTree) -> None:
-        stays = _trees.stays(lambda x: self.step(x, _trees.zeros_like(x)), x)
-        known = [np.asarray(leaf) for leaf in jax.tree.leaves(x) if not _checks.is_traced(leaf)]
+        stays = trees.stays(lambda x: self.step(x, trees.zeros_like(x)), x)
+        known = [np.asarray(leaf) for leaf in jax.tree.leaves(x) if not checks.is_traced(leaf)]
         if not stays or not all(self.is_interior(leaf).all() for leaf in known):
             raise ValueError(f"The start is outside the mirror's domain, which is {self.domain}.")
 
@@ -59,15 +59,15 @@ def mirror(forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTr
         >>> print(f"{unit_interval.step(0.5, 5.0):.4f}")
         0.9933
     """
-    _checks.function("forward", forward, "x")
-    _checks.function("inverse", inverse, "∇Φ(x)")
+    checks.function("forward", forward, "x")
+    checks.function("inverse", inverse, "∇Φ(x)")
 
     def to_dual(z: PyTree) -> PyTree:
-        return forward(jax.tree.map(_trees.widen, z))
+        return forward(jax.tree.map(trees.widen, z))
 
     def step(z: PyTree, v: PyTree) -> PyTree:
-        dual = _trees.add(to_dual(z), v)
-        moved = _trees.cast_like(inverse(dual), z)
+        dual = trees.add(to_dual(z), v)
+        moved = trees.cast_like(inverse(dual), z)
         return jax.tree.map(_keep_inside, z, dual, moved, to_dual(moved))
 
     return Mirror(step, "where forward is finite and inverse(forward(x)) = x")
@@ -81,19 +81,19 @@ def euclidean() -> Mirror:
         >>> float(vopt.geometry.euclidean().step(1.0, 0.5))
         1.5
     """
-    return Mirror(_trees.add, "all finite points", lambda x, u: u)
+    return Mirror(trees.add, "all finite points", lambda x, u: u)
 
 
 def _factor(matrix: Any) -> jax.Array:
     """The lower triangular R with R·Rᵀ = matrix, or the roots of a diagonal."""
     with jax.ensure_compile_time_eval():
-        matrix = _trees.widen(matrix)
+        matrix = trees.widen(matrix)
         if matrix.ndim not in (1, 2) or len(matrix) != matrix.shape[-1] or jnp.iscomplexobj(matrix):
             raise ValueError(f"matrix must be real and square, but has shape {matrix.shape}.")
         root = jnp.sqrt(matrix) if matrix.ndim == 1 else jnp.linalg.cholesky(matrix)
         holds = jnp.isfinite(root).all() & root.any(-1 if root.ndim == 2 else ()).all()
         holds &= jnp.abs(matrix - matrix.T).max() <= 1e-5 * jnp.abs(matrix).max()
-    if not _checks.is_traced(holds) and not holds:
+    if not checks.is_traced(holds) and not holds:
         raise ValueError("matrix must be symmetric and positive definite.")
     return root
 
@@ -113,7 +113,7 @@ def metric(matrix: Any) -> Mirror:
     R = _factor(matrix)
 
     def through(apply: Callable[[jax.Array, jax.Array], jax.Array], v: PyTree) -> PyTree:
-        flat, unravel = _trees.ravel(v)
+        flat, unravel = trees.ravel(v)
         if len(flat) != len(R):
             raise ValueError(f"The metric has size {len(R)}, but there are {len(flat)} unknowns.")
         return unravel(apply(R.astype(flat.dtype), flat))
@@ -122,7 +122,7 @@ def metric(matrix: Any) -> Mirror:
         return v / R**2 if R.ndim == 1 else jax.scipy.linalg.cho_solve((R, True), v)
 
     return Mirror(
-        lambda z, v: _trees.add(z, through(solve, v)),
+        lambda z, v: trees.add(z, through(solve, v)),
         "all finite points",
         lambda x, u: through(jnp.multiply if R.ndim == 1 else jnp.matmul, u),
     )
@@ -142,13 +142,13 @@ def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) 
     """
 
     def normalise(leaf: jax.Array) -> jax.Array:
-        wide = _trees.widen(leaf)
+        wide = trees.widen(leaf)
         return (wide / wide.sum(axis, keepdims=True)).astype(leaf.dtype) if simplex else leaf
 
     def tilt(z: jax.Array, v: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(z):
             raise ValueError("entropy needs real parameters.")
-        wide = _trees.widen(z)
+        wide = trees.widen(z)
         v = jnp.asarray(v, wide.dtype)
         top = jax.lax.stop_gradient(v.max(axis, keepdims=True)) if simplex else 0
         # An entry that underflowed could never come back, so each stays above a floor.
@@ -157,7 +157,7 @@ def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) 
         return jnp.where(wide < 0, jnp.nan, moved).astype(z.dtype)
 
     return Mirror(
-        lambda z, v: jax.tree.map(tilt, _trees.as_point(z), _trees.as_point(v)),
+        lambda z, v: jax.tree.map(tilt, trees.as_point(z), trees.as_point(v)),
         "positive entries" + " that sum to 1" * bool(simplex),
         lambda x, u: jax.tree.map(lambda x, u: u * jax.lax.rsqrt(jnp.where(x > 0, x, 1)), x, u),
         lambda leaf: leaf > 0,

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from vopt import _checks, _trees
-from vopt._types import PyTree, Scalar
+from vopt._core import checks, trees
+from vopt._core.types import PyTree, Scalar
 from vopt.geometry import spectrum
 
 
@@ -25,14 +25,14 @@ class Prox:
     penalty: Callable[[PyTree], Any] | None  # 0 for a constraint, and None if not known
 
     def __call__(self, x: PyTree, step: Scalar) -> PyTree:
-        x = _trees.as_point(x)
+        x = trees.as_point(x)
         found = self.apply(x, step)
-        if _trees.layout(found) != _trees.layout(x):
+        if trees.layout(found) != trees.layout(x):
             raise ValueError(
                 f"prox must return a point shaped like x, {jax.tree.map(jnp.shape, x)}, "
                 f"but returns {jax.tree.map(jnp.shape, found)}."
             )
-        return _trees.cast_like(found, x)
+        return trees.cast_like(found, x)
 
 
 def _nothing(x: PyTree) -> float:
@@ -56,7 +56,7 @@ def _as_pytree(function: Callable[..., Any]) -> Partial:
 def as_prox(prox: Any) -> Prox:
     if isinstance(prox, Prox):
         return prox
-    _checks.function("prox", prox, "(x, step)")
+    checks.function("prox", prox, "(x, step)")
     # The second argument of these is a radius or a bound, and must not be given the step.
     if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):
         if getattr(prox, "args", ()):
@@ -87,20 +87,20 @@ def penalty(r: Callable[[PyTree], Any], prox: Callable[[PyTree, Any], PyTree]) -
         >>> float(ridge(3.0, 0.5))
         2.0
     """
-    _checks.function("r", r, "x")
+    checks.function("r", r, "x")
     return Prox(as_prox(prox).apply, _as_pytree(r))
 
 
 def _apply_to_leaves(shrink: Any, weights: tuple[Any, ...], x: PyTree, step: Any) -> PyTree:
     def one(leaf: jax.Array) -> jax.Array:
-        dtype = _trees.real_dtype(leaf)
+        dtype = trees.real_dtype(leaf)
         return shrink(leaf, *(jnp.asarray(w, dtype) * jnp.asarray(step, dtype) for w in weights))
 
-    return jax.tree.map(lambda leaf: one(_trees.widen(leaf)), x)
+    return jax.tree.map(lambda leaf: one(trees.widen(leaf)), x)
 
 
 def _sum_over_leaves(size: Any, weights: tuple[Any, ...], x: PyTree) -> Any:
-    return sum(size(_trees.widen(leaf), *weights) for leaf in jax.tree.leaves(x))
+    return sum(size(trees.widen(leaf), *weights) for leaf in jax.tree.leaves(x))
 
 
 def _separable(shrink: Any, size: Any, *weights: Any) -> Prox:
@@ -136,9 +136,7 @@ def l1(weight: Scalar) -> Prox:
         >>> print(vopt.geometry.l1(2.0)([3.0, -0.5], 0.5))
         [2. 0.]
     """
-    return _separable(
-        _shrink_entries, _size_of_entries, _checks.non_negative("weight", weight), 0.0
-    )
+    return _separable(_shrink_entries, _size_of_entries, checks.non_negative("weight", weight), 0.0)
 
 
 def elastic_net(l1: Scalar, l2: Scalar) -> Prox:
@@ -153,16 +151,16 @@ def elastic_net(l1: Scalar, l2: Scalar) -> Prox:
         >>> print(vopt.geometry.elastic_net(1.0, 1.0)([3.0, -0.5], 1.0))
         [1. 0.]
     """
-    weights = _checks.non_negative("l1", l1), _checks.non_negative("l2", l2)
+    weights = checks.non_negative("l1", l1), checks.non_negative("l2", l2)
     return _separable(_shrink_entries, _size_of_entries, *weights)
 
 
 @functools.cache  # the same functions each time, which `jit` then recognises
 def _groups_along(axis: int | tuple[int, ...] | None) -> tuple[Any, Any]:
     def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
-        return _shorten(x, _trees.lengths("group_l1", x, axis), by)
+        return _shorten(x, trees.lengths("group_l1", x, axis), by)
 
-    return shrink, lambda x, weight: weight * _trees.lengths("group_l1", x, axis).sum()
+    return shrink, lambda x, weight: weight * trees.lengths("group_l1", x, axis).sum()
 
 
 def group_l1(weight: Scalar, *, axis: int | tuple[int, ...] | None = -1) -> Prox:
@@ -178,7 +176,7 @@ def group_l1(weight: Scalar, *, axis: int | tuple[int, ...] | None = -1) -> Prox
         [[1.5 2. ]
          [0.  0. ]]
     """
-    return _separable(*_groups_along(axis), _checks.non_negative("weight", weight))
+    return _separable(*_groups_along(axis), checks.non_negative("weight", weight))
 
 
 def _matrices(x: jax.Array) -> jax.Array:
@@ -207,7 +205,7 @@ def nuclear_norm(weight: Scalar) -> Prox:
         [[2. 0.]
          [0. 0.]]
     """
-    return _separable(_shrink_spectrum, _size_of_spectrum, _checks.non_negative("weight", weight))
+    return _separable(_shrink_spectrum, _size_of_spectrum, checks.non_negative("weight", weight))
 
 
 def _clip(low: PyTree, high: PyTree, x: PyTree, step: Any) -> PyTree:
@@ -240,12 +238,12 @@ def box(low: PyTree, high: PyTree) -> Prox:
     """
     with jax.ensure_compile_time_eval():
         try:
-            low, high = _trees.as_point(low), _trees.as_point(high)
+            low, high = trees.as_point(low), trees.as_point(high)
         except (TypeError, ValueError) as error:
             raise TypeError(f"low and high must hold real numbers: {error}") from error
     if low is None or high is None:
         raise TypeError("low and high must hold numbers. Use -jnp.inf or jnp.inf for an open side.")
-    if not _checks.is_traced(low, high):
+    if not checks.is_traced(low, high):
         _check_box(low, high)
     return Prox(Partial(_clip, low, high), Partial(_nothing))
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks, _trees
-from vopt._types import Objective, PyTree, Scalar, Schedule
+from vopt._core import checks, trees
+from vopt._core.types import Objective, PyTree, Scalar, Schedule
 from vopt.lagrangians.rules import as_schedule
 
 _OfStep = Callable[[PyTree, PyTree, Any], Any]
@@ -16,7 +16,7 @@ _OfStep = Callable[[PyTree, PyTree, Any], Any]
 
 def _check_tables(mus: jax.Array, etas: jax.Array, masses: jax.Array, weights: jax.Array) -> None:
     """Name the first k at which a_k or w_k is of no use. All four start at k = 1."""
-    if _checks.is_traced(weights):
+    if checks.is_traced(weights):
         return
     bad = ~np.isfinite(weights) | (np.asarray(masses) == 0)
     if not bad.any():
@@ -60,8 +60,8 @@ def discrete_lagrangian(
         >>> print(f"{Ld(0.0, 1.0, 2):.2f}")  # a_2 = 4 and w_3 = 0.8
         1.80
     """
-    _checks.function("f", f, "x")
-    steps = _checks.whole("steps", steps, 1)
+    checks.function("f", f, "x")
+    steps = checks.whole("steps", steps, 1)
     ks = jnp.arange(1, steps + 2)  # the last L_d needs the weight one place on
     mus, etas = jax.vmap(as_schedule("mu", mu))(ks), jax.vmap(as_schedule("eta", eta))(ks)
     masses = jnp.cumprod(jnp.append(1.0, 1 / mus))
@@ -74,14 +74,14 @@ def discrete_lagrangian(
         return jnp.where((k >= 0) & (k <= steps), table[k], jnp.nan)
 
     def Ld(x0: PyTree, x1: PyTree, k: Any) -> jax.Array:
-        moves = jax.tree.leaves(_trees.subtract(x1, x0))
+        moves = jax.tree.leaves(trees.subtract(x1, x0))
         kinetic = at(masses, k) * sum(jnp.vdot(move, move).real for move in moves) / 2
         return kinetic - (at(weights, k) * f(x0) + at(weights[1:], k) * f(x1)) / 2
 
     def minus(x0: PyTree, x1: PyTree, k: Any) -> PyTree:
-        return _trees.combine((-at(brakes, k), jax.grad(f)(x0)))
+        return trees.combine((-at(brakes, k), jax.grad(f)(x0)))
 
     def plus(x0: PyTree, x1: PyTree, k: Any) -> PyTree:
-        return _trees.combine((at(weights, k), jax.grad(f)(x0)))
+        return trees.combine((at(weights, k), jax.grad(f)(x0)))
 
     return Ld, (minus, plus)

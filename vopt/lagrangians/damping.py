@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks
-from vopt._trees import as_float
-from vopt._types import Scalar, TimeFunction
+from vopt._core import checks
+from vopt._core.trees import as_float
+from vopt._core.types import Scalar, TimeFunction
 
 # `tracing` knows the jitted function of this name. It takes the integral over one step from
 # it, which stays exact where the integral from 0 has become too long to resolve.
@@ -61,16 +61,16 @@ def _integral(nu: TimeFunction) -> Callable[..., tuple[jax.Array, jax.Array]]:
 
 def _as_function(name: str, value: Any) -> TimeFunction:
     if callable(value):
-        _checks.scalar_function(name, value, "t")
+        checks.scalar_function(name, value, "t")
         return value
-    number = _checks.real(name, value)
+    number = checks.real(name, value)
     return lambda t: number
 
 
 def _check_pole(nu: TimeFunction) -> None:
     with jax.ensure_compile_time_eval():
         c = _pole(nu, jnp.result_type(float))
-    if not _checks.is_traced(c) and not 0 <= float(c) < 1e6:
+    if not checks.is_traced(c) and not 0 <= float(c) < 1e6:
         raise ValueError(
             f"nu(t) must be integrable at t = 0, apart from a term c/t with c ≥ 0, but t·nu(t) "
             f"tends to {float(c):g}. Start later, as in lambda t: nu(t + 1)."

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks
-from vopt._trees import as_float
-from vopt._types import Scalar, TimeFunction
+from vopt._core import checks
+from vopt._core.trees import as_float
+from vopt._core.types import Scalar, TimeFunction
 
 
 def _like(number: Any, t: Any) -> jax.Array:
@@ -36,7 +36,7 @@ def potential_dilation(n: Scalar) -> tuple[TimeFunction, TimeFunction]:
         >>> float(a(2.0)), float(b(2.0))
         (8.0, 8.0)
     """
-    n = _checks.non_negative("n", n)
+    n = checks.non_negative("n", n)
 
     def a(t: Any) -> jax.Array:
         return _power(t, n)
@@ -60,7 +60,7 @@ def modified_potential_dilation(n: Scalar, D: Scalar) -> tuple[TimeFunction, Tim
         >>> float(a(2.0)), float(b(2.0))
         (16.0, 8.0)
     """
-    n, D = _checks.non_negative("n", n), _checks.positive("D", D)
+    n, D = checks.non_negative("n", n), checks.positive("D", D)
     a, _ = potential_dilation(n)
 
     def b(t: Any) -> jax.Array:
@@ -83,7 +83,7 @@ def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
         >>> print(f"{mu(1):.3f} {eta(1):.3f}")
         0.903 0.010
     """
-    lam = _checks.real("lam", lam)
+    lam = checks.real("lam", lam)
 
     def a(t: Any) -> jax.Array:
         return jnp.exp(_like(lam, t) * as_float(t))
@@ -93,7 +93,7 @@ def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
 
 def _check_exponents(alpha: TimeFunction, beta: TimeFunction, gamma: TimeFunction) -> None:
     for name, exponent in {"alpha": alpha, "beta": beta, "gamma": gamma}.items():
-        _checks.scalar_function(name, exponent, "t")
+        checks.scalar_function(name, exponent, "t")
 
 
 def from_exponents(

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks
-from vopt._types import Scalar, Schedule, TimeFunction
+from vopt._core import checks
+from vopt._core.types import Scalar, Schedule, TimeFunction
 from vopt.lagrangians import samples
 from vopt.lagrangians.samples import Samples
 from vopt.lagrangians.tracing import sample
@@ -61,12 +61,12 @@ def _at_step(
 
 
 def _check_mass(a: TimeFunction, h: Any) -> None:
-    if _checks.is_traced(h):
+    if checks.is_traced(h):
         return
     with jax.ensure_compile_time_eval():
         times = jnp.asarray(np.arange(1, 2 * _CHECKED_STEPS + 1) * (h / 2))
         values = jax.vmap(a)(times)
-        if _checks.is_traced(values) or np.all(np.asarray(values) > 0):
+        if checks.is_traced(values) or np.all(np.asarray(values) > 0):
             return
         # That may be no more than overflow or underflow, so look again at the mantissas.
         mantissas = jax.vmap(lambda t: sample([a], samples.from_values(t[None]))[0].values[0])
@@ -106,10 +106,10 @@ def coefficients(
         >>> print(f"{mu(10**9):.6f} {eta(10**9):.6f}")  # where a = exp(10⁸)
         0.904837 0.009500
     """
-    _checks.scalar_function("a", a, "t")
-    _checks.scalar_function("b", b, "t")
-    h = _checks.positive("h", h)
-    _checks.one_of("rule", rule, _RULES)
+    checks.scalar_function("a", a, "t")
+    checks.scalar_function("b", b, "t")
+    h = checks.positive("h", h)
+    checks.one_of("rule", rule, _RULES)
     _check_mass(a, h)
     both = jax.jit(jnp.vectorize(functools.partial(_at_step, a, b, h, _RULES[rule])))
 
@@ -122,7 +122,7 @@ def coefficients(
     return mu, eta
 
 
-def as_schedule(name: str, value: Schedule | Scalar, check: Any = _checks.real) -> Schedule:
+def as_schedule(name: str, value: Schedule | Scalar, check: Any = checks.real) -> Schedule:
     """A function of k, from a function of k or from a number that passes the check."""
     if not callable(value):
         number = check(name, value)
@@ -130,8 +130,8 @@ def as_schedule(name: str, value: Schedule | Scalar, check: Any = _checks.real) 
     # k is a float, because k**3 overflows int32 after 1,290 steps, unless it indexes a table.
     kind: type = float
     try:
-        _checks.scalar_function(name, value, "k", kind)
+        checks.scalar_function(name, value, "k", kind)
     except (TypeError, ValueError, IndexError):
         kind = int
-        _checks.scalar_function(name, value, "k", kind)
+        checks.scalar_function(name, value, "k", kind)
     return lambda k: jnp.asarray(value(jnp.asarray(k, kind)), float)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from vopt._types import TimeFunction
+from vopt._core.types import TimeFunction
 from vopt.lagrangians import samples as s
 from vopt.lagrangians.damping import INTEGRAL
 from vopt.lagrangians.samples import Samples

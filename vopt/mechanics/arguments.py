@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 
 Lagrangian: TypeAlias = Callable[[PyTree, PyTree, Any], jax.Array]
 Field: TypeAlias = Callable[[PyTree, PyTree, Any], PyTree]  # its values are shaped like x
@@ -18,12 +18,12 @@ Step: TypeAlias = Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]]
 
 def point(tree: PyTree) -> PyTree:
     """Arrays in float32 at least, since half precision cannot resolve one step."""
-    return jax.tree.map(_trees.widen, _trees.as_point(tree))
+    return jax.tree.map(trees.widen, trees.as_point(tree))
 
 
 def like(name: str, tree: PyTree, x: PyTree) -> PyTree:
     """A velocity, momentum or force in the dtypes of the position x."""
-    tree = _trees.as_point(tree)
+    tree = trees.as_point(tree)
     found, wanted = (jax.tree.map(jnp.shape, each) for each in (tree, x))
     if found != wanted:
         raise ValueError(f"{name} must have the shape of the position, {wanted}, but has {found}.")
@@ -36,18 +36,18 @@ def pair(x: PyTree, name: str, other: PyTree) -> tuple[PyTree, PyTree]:
 
 
 def time(t: Any, x: PyTree) -> jax.Array:
-    return jnp.asarray(t, _trees.real_dtype(x))
+    return jnp.asarray(t, trees.real_dtype(x))
 
 
 def scalar_valued(name: str, fn: Any, of: str) -> Callable[..., jax.Array]:
     """`fn`, with its result checked whenever it is called."""
-    _checks.function(name, fn, of)
+    checks.function(name, fn, of)
 
     def checked(*args: Any) -> jax.Array:
         value = fn(*args)
         value = jnp.asarray(value) if isinstance(value, numbers.Number) else value
-        _checks.real_scalar_output(name, value, "Reduce it to one number, as jnp.sum does.")
-        return _trees.as_float(value)
+        checks.real_scalar_output(name, value, "Reduce it to one number, as jnp.sum does.")
+        return trees.as_float(value)
 
     return checked
 
@@ -55,8 +55,8 @@ def scalar_valued(name: str, fn: Any, of: str) -> Callable[..., jax.Array]:
 def field(name: str, fn: Any, of: str) -> Field:
     """A force, with its result checked whenever it is called. None is no force."""
     if fn is None:
-        return lambda x, *_: _trees.zeros_like(x)
-    _checks.function(name, fn, of)
+        return lambda x, *_: trees.zeros_like(x)
+    checks.function(name, fn, of)
     return lambda x, *rest: like(f"The result of {name}", fn(x, *rest), x)
 
 
@@ -73,6 +73,6 @@ def force_pair(forces: Any) -> Forces:
 
 def pairing(covector: PyTree, vector: PyTree) -> jax.Array:
     """⟨p, v⟩, for p as `jax.grad` gives it: complex entries are not conjugated."""
-    dtype = _trees.real_dtype(vector)
+    dtype = trees.real_dtype(vector)
     parts = jax.tree.map(lambda p, v: jnp.sum(p * v).real.astype(dtype), covector, vector)
     return sum(jax.tree.leaves(parts), jnp.zeros((), dtype))

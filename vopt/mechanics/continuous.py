@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt import _trees
-from vopt._types import PyTree
+from vopt._core import trees
+from vopt._core.types import PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
 from vopt.mechanics.failure import Failure, flag, guarded
@@ -39,11 +39,11 @@ def accelerate(
     L: Lagrangian, force: Field, x: PyTree, v: PyTree, t: jax.Array
 ) -> tuple[PyTree, jax.Array]:
     """The acceleration that the Euler-Lagrange equations give, and the failure code."""
-    push = _trees.add(jax.grad(L)(x, v, t), force(x, v, t))
+    push = trees.add(jax.grad(L)(x, v, t), force(x, v, t))
 
     def equations(acceleration: PyTree) -> PyTree:
         _, rate = jax.jvp(jax.grad(L, 1), (x, v, t), (v, acceleration, jnp.ones_like(t)))
-        return _trees.subtract(rate, push)
+        return trees.subtract(rate, push)
 
     return newton.solve_affine(equations, v)[:2]
 
@@ -121,7 +121,7 @@ def hamiltonian(L: Lagrangian) -> Lagrangian:
 
     def H(x: PyTree, p: PyTree, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         v, failure, _ = newton.solve(
-            lambda v: _trees.subtract(jax.grad(L, 1)(x, v, t), p), _trees.zeros_like(p)
+            lambda v: trees.subtract(jax.grad(L, 1)(x, v, t), p), trees.zeros_like(p)
         )
         return arguments.pairing(p, v) - L(x, v, t), failure
 

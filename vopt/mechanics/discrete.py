@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Field, Forces, Lagrangian
 
@@ -20,7 +20,7 @@ def _steps(path: PyTree, start: int, least: int) -> tuple[PyTree, PyTree, jax.Ar
             f"path must hold at least {least} points along the leading axis of every leaf, but "
             f"has the shape {jax.tree.map(jnp.shape, path)}."
         )
-    ks = _checks.whole("start", start, 0) + jnp.arange(min(lengths)[0] - 1)
+    ks = checks.whole("start", start, 0) + jnp.arange(min(lengths)[0] - 1)
     return jax.tree.map(lambda x: x[:-1], path), jax.tree.map(lambda x: x[1:], path), ks
 
 
@@ -65,7 +65,7 @@ def discrete_legendre(Ld: Lagrangian, *, forces: Forces | None = None) -> tuple[
     def transform(end: int, sign: int) -> Field:
         def momentum(x0: PyTree, x1: PyTree, k: Any) -> PyTree:
             step = *arguments.pair(x0, "x1", x1), k
-            return _trees.combine((sign, jax.grad(Ld, end)(*step)), (sign, pushes[end](*step)))
+            return trees.combine((sign, jax.grad(Ld, end)(*step)), (sign, pushes[end](*step)))
 
         return momentum
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks, _trees
-from vopt._types import PyTree, Scalar
+from vopt._core import checks, trees
+from vopt._core.types import PyTree, Scalar
 from vopt.mechanics import arguments, continuous, newton
 from vopt.mechanics.arguments import Lagrangian
 from vopt.mechanics.failure import guarded
@@ -17,7 +17,7 @@ from vopt.mechanics.rules import Rule, as_rule
 
 def _weigh(weights: np.ndarray, points: Sequence[PyTree]) -> PyTree:
     # A term with weight 0 would still make an explicit step look implicit.
-    return _trees.combine(*((w, x) for w, x in zip(weights, points, strict=True) if w))
+    return trees.combine(*((w, x) for w, x in zip(weights, points, strict=True) if w))
 
 
 class Discretized:
@@ -41,11 +41,11 @@ class Discretized:
         h, k, start, length = (arguments.time(t, nodes) for t in (self.h, k, start, length))
         # A traced h could not be checked at the call.
         duration = jnp.where(h > 0, length * h, jnp.nan)
-        moves = [_trees.subtract(node, nodes[0]) for node in nodes[1:]]
+        moves = [trees.subtract(node, nodes[0]) for node in nodes[1:]]
         terms = []
         for i, (time, weight) in enumerate(zip(rule.times, rule.weights, strict=True)):
             x = _weigh(rule.positions[i], nodes)
-            v = _trees.combine((1 / duration, _weigh(rule.velocities[i, 1:], moves)))
+            v = trees.combine((1 / duration, _weigh(rule.velocities[i, 1:], moves)))
             value = self.L(x, v, (k + start + float(time) * length) * h)
             terms.append(float(weight) * value.astype(h.dtype))
         return duration * sum(terms)
@@ -64,13 +64,13 @@ class Discretized:
 
     def chord(self, x0: PyTree, x1: PyTree) -> list[PyTree]:
         """The inner nodes of the straight path."""
-        move = _trees.subtract(x1, x0)
-        return [_trees.combine((1, x0), (t, move)) for t in self.rule.inner_times()]
+        move = trees.subtract(x1, x0)
+        return [trees.combine((1, x0), (t, move)) for t in self.rule.inner_times()]
 
     def singularity(self, x: PyTree, move: PyTree, k: Any) -> jax.Array:
         """The potential can make L_d regular though L is not, and its steps then mean nothing."""
         h, k = arguments.time(self.h, x), arguments.time(k, x)
-        middle, v = _trees.combine((1, x), (0.5, move)), _trees.combine((1 / h, move))
+        middle, v = trees.combine((1, x), (0.5, move)), trees.combine((1 / h, move))
         return continuous.singularity(self.L, middle, v, (k + 0.5) * h)
 
     def _stationary_action(self, x0: PyTree, x1: PyTree, k: Any) -> tuple[jax.Array, jax.Array]:
@@ -105,4 +105,4 @@ def discretize(L: Lagrangian, h: Scalar, *, rule: Rule | str = "trapezoid") -> L
         0.875
     """
     L = arguments.scalar_valued("L", L, "(x, v, t)")
-    return Discretized(L, _checks.positive("h", h), as_rule(rule))
+    return Discretized(L, checks.positive("h", h), as_rule(rule))

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt import _checks
-from vopt._types import PyTree
+from vopt._core import checks
+from vopt._core.types import PyTree
 
 
 class Failure(enum.IntEnum):
@@ -53,7 +53,7 @@ def spoil(result: PyTree, failed: jax.Array) -> PyTree:
 
 
 def report(failure: jax.Array, clock: str, time: Any) -> None:
-    if not _checks.is_traced(failure) and failure:
+    if not checks.is_traced(failure) and failure:
         error, message = _ERRORS[Failure(int(failure))]
         raise error(message.format(place=f"{clock} = {time}"))
 

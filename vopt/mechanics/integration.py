@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
 from vopt.mechanics.continuous import accelerate
@@ -29,7 +29,7 @@ def _times(ts: Any, x: PyTree) -> jax.Array:
     times = arguments.time(ts, x)
     if times.ndim != 1 or not times.size:
         raise ValueError(f"ts must be a list of times, from the start onwards, but got {ts!r}.")
-    if not _checks.is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts) >= 0).all()):
+    if not checks.is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts) >= 0).all()):
         raise ValueError(f"ts must be finite and in increasing order, but got {ts}.")
     return times
 
@@ -42,13 +42,13 @@ def _integrate(
     diffrax = _diffrax()
     L = arguments.scalar_valued("L", L, "(x, v, t)")
     push = arguments.field("force", force, "(x, v, t)")
-    y0, unravel = _trees.ravel(start)
+    y0, unravel = trees.ravel(start)
 
     @jax.jit  # Diffrax traces it many times
     def rate(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         x, v = unravel(y)
         acceleration, failure = accelerate(L, push, x, v, arguments.time(t, x))
-        return spoil(_trees.ravel((v, acceleration))[0], failure > 0), failure
+        return spoil(trees.ravel((v, acceleration))[0], failure > 0), failure
 
     failure = rate(ts[0], y0)[1]
     # Diffrax would raise for times out of order, or use all its steps on a start that fails.
@@ -110,15 +110,15 @@ def flow(
         >>> print(x.round(9))
         [1.  0.5]
     """
-    _checks.function("L", L, "(x, v, t)")
+    checks.function("L", L, "(x, v, t)")
     start = arguments.pair(x0, "v0", v0)
-    ts, max_steps = _times(ts, start), _checks.whole("max_steps", max_steps, 1)
+    ts, max_steps = _times(ts, start), checks.whole("max_steps", max_steps, 1)
     if tol is None:
         tol = 1e-12 if newton.precision(start) < 1e-12 else 1e-6
-    tol = _checks.positive("tol", tol)
+    tol = checks.positive("tol", tol)
     states, failure, reached = _integrate(L, force, max_steps, tol, start, ts)
     report(failure, "t", ts[0])
-    if not _checks.is_traced(reached) and not reached.all():
+    if not checks.is_traced(reached) and not reached.all():
         raise RuntimeError(
             f"The flow did not reach t = {ts[reached.argmin()]} in {max_steps} steps. It blows up "
             "or meets a singularity of the Lagrangian before then, or needs a larger max_steps."

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt import _checks, _trees
-from vopt._types import Objective, PyTree, Scalar, TimeFunction
+from vopt._core import checks, trees
+from vopt._core.types import Objective, PyTree, Scalar, TimeFunction
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Field, Lagrangian
 
@@ -18,7 +18,7 @@ def _half_square(v: PyTree) -> jax.Array:
 
 def _check_times(**functions: TimeFunction) -> None:
     for name, function in functions.items():
-        _checks.scalar_function(name, function, "t")
+        checks.scalar_function(name, function, "t")
 
 
 def lagrangian(f: Objective, a: TimeFunction, b: TimeFunction) -> Lagrangian:
@@ -62,7 +62,7 @@ def bregman_divergence(phi: Objective) -> Callable[[PyTree, PyTree], jax.Array]:
     def divergence(x: PyTree, y: PyTree) -> jax.Array:
         x, y = arguments.pair(x, "y", y)
         value, slope = jax.value_and_grad(phi)(y)
-        return phi(x) - value - arguments.pairing(slope, _trees.subtract(x, y))
+        return phi(x) - value - arguments.pairing(slope, trees.subtract(x, y))
 
     return divergence
 
@@ -93,7 +93,7 @@ def bregman_lagrangian(
 
     def L(x: PyTree, v: PyTree, t: Any) -> jax.Array:
         x, v = arguments.pair(x, "v", v)
-        ahead = _trees.combine((1, x), (jnp.exp(-alpha(t)), v))
+        ahead = trees.combine((1, x), (jnp.exp(-alpha(t)), v))
         return jnp.exp(alpha(t) + gamma(t)) * (divergence(ahead, x) - jnp.exp(beta(t)) * f(x))
 
     return L
@@ -117,16 +117,16 @@ def nesterov_force(f: Objective, a: TimeFunction, b: TimeFunction, epsilon: Scal
         >>> print(f"{force(1.0, 3.0, 2.0):.2f}")  # ε·t³·v
         -2.40
     """
-    f, epsilon = arguments.scalar_valued("f", f, "x"), _checks.real("epsilon", epsilon)
+    f, epsilon = arguments.scalar_valued("f", f, "x"), checks.real("epsilon", epsilon)
     _check_times(a=a, b=b)
 
     def pull(x: PyTree, t: jax.Array) -> PyTree:
-        return _trees.combine((b(t) / a(t), jax.grad(f)(x)))
+        return trees.combine((b(t) / a(t), jax.grad(f)(x)))
 
     def force(x: PyTree, v: PyTree, t: Any) -> PyTree:
         x, v = arguments.pair(x, "v", v)
         t = arguments.time(t, x)
         _, rate = jax.jvp(pull, (x, t), (v, jnp.ones_like(t)))
-        return _trees.combine((epsilon * a(t), rate))
+        return trees.combine((epsilon * a(t), rate))
 
     return force

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 from vopt.mechanics import arguments, newton
 
 
@@ -30,18 +30,18 @@ def symplecticity_defect(
         >>> float(symplecticity_defect(lambda x, p: (x + 0.5 * p, p - 0.5 * x), 1.0, 0.0))  # Euler
         0.25
     """
-    _checks.function("step", step, "(x, p, *args)")
+    checks.function("step", step, "(x, p, *args)")
 
     def conjugate(x: PyTree, p: PyTree) -> tuple[PyTree, PyTree]:
         # The canonical partner of Im x is −Im p.
         return x, jax.tree.map(jnp.conj, p)
 
     state = arguments.pair(x, "p", p)
-    z, unravel = _trees.ravel(conjugate(*state))
+    z, unravel = trees.ravel(conjugate(*state))
 
     def flat(z: jax.Array) -> jax.Array:
         following = tuple(step(*conjugate(*unravel(z)), *args))
-        return _trees.ravel(conjugate(*arguments.like("The result of step", following, state)))[0]
+        return trees.ravel(conjugate(*arguments.like("The result of step", following, state)))[0]
 
     jacobian = jax.jacfwd(flat)(z)
     form = np.kron([[0, 1], [-1, 0]], np.eye(z.size // 2)).astype(z.dtype)
@@ -65,16 +65,16 @@ def observed_order(method: Callable[[float], PyTree], reference: Any, hs: Sequen
         >>> print(f"{vopt.mechanics.observed_order(euler, math.e, [0.01, 0.001]):.2f}")
         1.00
     """
-    _checks.function("method", method, "h")
+    checks.function("method", method, "h")
     if np.ndim(hs) != 1 or len(set(np.asarray(hs).tolist())) < 2:
         raise ValueError(f"hs must be a list of two or more different steps, but got {hs!r}.")
-    steps = [_checks.positive("hs", h) for h in hs]
+    steps = [checks.positive("hs", h) for h in hs]
 
     def error(h: float) -> float:
         truth = reference(h) if callable(reference) else reference
         found, truth = arguments.pair(method(h), "reference", truth)
-        size = float(newton.largest(_trees.subtract(found, truth)))
-        if not (_trees.all_finite((found, truth)) and size > 0):
+        size = float(newton.largest(trees.subtract(found, truth)))
+        if not (trees.all_finite((found, truth)) and size > 0):
             raise ValueError(f"The error at h = {h} is 0 or not finite, so it shows no order.")
         return size
 

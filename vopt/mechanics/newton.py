@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from vopt import _trees
-from vopt._types import PyTree
+from vopt._core import trees
+from vopt._core.types import PyTree
 from vopt.mechanics.failure import Failure, flag
 from vopt.mechanics.structure import is_entrywise
 
@@ -43,7 +43,7 @@ class _Search(NamedTuple):
 
 
 def largest(tree: PyTree) -> jax.Array:
-    return jnp.max(jnp.abs(_trees.ravel(tree)[0]), initial=0)
+    return jnp.max(jnp.abs(trees.ravel(tree)[0]), initial=0)
 
 
 def precision(tree: PyTree) -> float:
@@ -51,8 +51,8 @@ def precision(tree: PyTree) -> float:
 
 
 def _flatten(equations: _Equations, guess: PyTree) -> tuple[_Equations, jax.Array, _Equations]:
-    start, unravel = _trees.ravel(guess)
-    return lambda z: _trees.ravel(equations(unravel(z)))[0], start, unravel
+    start, unravel = trees.ravel(guess)
+    return lambda z: trees.ravel(equations(unravel(z)))[0], start, unravel
 
 
 def _linearise(equations: _Equations, z: jax.Array, eps: float) -> _Linearised:
@@ -75,7 +75,7 @@ def _linearise(equations: _Equations, z: jax.Array, eps: float) -> _Linearised:
     # The inverse magnifies a vector without pattern by about its norm.
     probe = jnp.asarray(np.cos(np.arange(z.size) ** 2.0), z.dtype)
     error = eps * largest(divide(probe)) * jnp.abs(scaled).sum(1).max()
-    finite = _trees.all_finite((jacobian, residual))
+    finite = trees.all_finite((jacobian, residual))
     failure = flag(~finite, Failure.NOT_FINITE) + flag(finite & ~(error < 0.02), Failure.SINGULAR)
     return _Linearised(solve, -solve(residual), error, failure)
 
@@ -107,8 +107,8 @@ def _iterate(
         trial = old.z + old.damping * old.correction
         following = -linear.solve(equations(trial))
         ratio = largest(following) / largest(old.correction)
-        better = (ratio < 1 - old.damping / 4) & _trees.all_finite(following)
-        z, correction = _trees.where(better, (trial, following), (old.z, old.correction))
+        better = (ratio < 1 - old.damping / 4) & trees.all_finite(following)
+        z, correction = trees.where(better, (trial, following), (old.z, old.correction))
         converged = negligible(correction, z) | (in_noise & (ratio >= _FAST))
         going = jnp.where(better, ratio < _FAST, ~old.moved & (old.damping > eps))
         damping = jnp.where(better, 1, old.damping / 2)
@@ -145,7 +145,7 @@ def _tangent_solve(linear: _Equations, right: jax.Array) -> jax.Array:
 
 
 def _after_one_step(value: PyTree, failure: jax.Array) -> Root:
-    overflow = flag(~_trees.all_finite(value), Failure.NOT_FINITE)
+    overflow = flag(~trees.all_finite(value), Failure.NOT_FINITE)
     return Root(value, jnp.maximum(failure, overflow), jnp.ones((), jnp.int32))
 
 
@@ -159,7 +159,7 @@ def _solve_entrywise(equations: _Equations, guess: PyTree) -> Root:
 
 def solve_affine(equations: _Equations, like: PyTree) -> Root:
     """The root of equations that are known to be affine."""
-    zeros = _trees.zeros_like(like)
+    zeros = trees.zeros_like(like)
     if is_entrywise(equations, zeros):
         return _solve_entrywise(equations, zeros)
     flat, start, unravel = _flatten(equations, zeros)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _extras, _trees
-from vopt._types import Objective, PyTree
+from vopt._core import extras, trees
+from vopt._core.types import Objective, PyTree
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Forces, Lagrangian
 from vopt.mechanics.discrete import discrete_legendre
@@ -30,11 +30,11 @@ def _tilted(f: Objective, x: PyTree, grads: PyTree) -> Objective:
     Otherwise weight decay, or whatever else comes earlier in a chain, would have no effect.
     """
     given = jax.tree.map(jnp.conj, arguments.like("grads", grads, x))
-    tilt = _trees.subtract(given, jax.grad(f)(x))
+    tilt = trees.subtract(given, jax.grad(f)(x))
 
     def tilted(y: PyTree) -> jax.Array:
         value = f(y)
-        return value + arguments.pairing(tilt, _trees.subtract(y, x)).astype(value.dtype)
+        return value + arguments.pairing(tilt, trees.subtract(y, x)).astype(value.dtype)
 
     return tilted
 
@@ -82,23 +82,23 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
         )
 
     def init(params: PyTree) -> MechanicsState:
-        return MechanicsState(jnp.zeros((), jnp.int32), _trees.zeros_like(params))
+        return MechanicsState(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
     def update(
         grads: PyTree, state: MechanicsState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, MechanicsState]:
-        f = _extras.objective("as_optimizer", params, extra)
-        x, p = jax.tree.map(_trees.widen, (params, state.momentum))
+        f = extras.objective("as_optimizer", params, extra)
+        x, p = jax.tree.map(trees.widen, (params, state.momentum))
         f = _tilted(f, x, grads)
         # Tables of coefficients would otherwise be computed again at every step.
         with jax.ensure_compile_time_eval():
             Ld, forces = _system(build(f))
         count = optax.safe_increment(state.count)
         k = count.astype(int)
-        move, p, failure, _ = advance(Ld, forces, x, _trees.add(p, _at_rest(Ld, x, k - 1)), k)
-        p = _trees.subtract(p, _at_rest(Ld, _trees.add(x, move), k))
+        move, p, failure, _ = advance(Ld, forces, x, trees.add(p, _at_rest(Ld, x, k - 1)), k)
+        p = trees.subtract(p, _at_rest(Ld, trees.add(x, move), k))
         report(failure, "k", k)
-        move, p = (_trees.cast_like(spoil(each, failure > 0), state.momentum) for each in (move, p))
+        move, p = (trees.cast_like(spoil(each, failure > 0), state.momentum) for each in (move, p))
         return move, MechanicsState(count, p)
 
     return optax.GradientTransformationExtraArgs(init, update)

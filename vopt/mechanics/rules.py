@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from numpy.polynomial import Polynomial, legendre
 
-from vopt import _checks
+from vopt._core import checks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ def _on_the_ends(*times: float) -> Rule:
 
 
 def _even(order: int, least: int) -> int:
-    order = _checks.whole("order", order, least)
+    order = checks.whole("order", order, least)
     if order % 2:
         raise ValueError(f"order must be even, as that of a symmetric rule is, but got {order}.")
     return order

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Forces, Lagrangian, Step
 from vopt.mechanics.discretization import Discretized
@@ -28,33 +28,33 @@ def _solve_step(
     """Find the nodes after x at which the action is stationary and its momentum at x is p."""
 
     def nodes_at(moves: list[PyTree]) -> list[PyTree]:
-        return [x, *(_trees.add(x, move) for move in moves)]
+        return [x, *(trees.add(x, move) for move in moves)]
 
     def equations(moves: list[PyTree]) -> list[PyTree]:
         *early, last = nodes_at(moves)
         first, *inner = jax.grad(lambda early: action([*early, last], k))(early)
-        return [_trees.combine((1, p), (1, first), (1, forces[0](x, last, k))), *inner]
+        return [trees.combine((1, p), (1, first), (1, forces[0](x, last, k))), *inner]
 
-    root = newton.solve(equations, [_trees.zeros_like(x)] * unknowns, newton.largest(x))
+    root = newton.solve(equations, [trees.zeros_like(x)] * unknowns, newton.largest(x))
     nodes = nodes_at(root.value)
     # By the equations this sum is ∂L_d/∂x₁ + F⁺. But here the kinetic terms cancel, and with
     # them the rounding error of x₁ − x₀, which a small h would magnify.
     kicks = [*jax.grad(action)(nodes, k), *(force(x, nodes[-1], k) for force in forces)]
-    p = _trees.add(p, functools.reduce(_trees.add, kicks))
+    p = trees.add(p, functools.reduce(trees.add, kicks))
     return Advance(root.value[-1], p, root.failure, root.iterations)
 
 
 def _solve_substeps(Ld: Discretized, x: PyTree, p: PyTree, k: Any) -> Advance:
     def substep(old: Advance, span: tuple[Any, Any]) -> tuple[Advance, None]:
         action = functools.partial(Ld.substep_action, start=span[0], length=span[1])
-        here, free = _trees.add(x, old.move), arguments.force_pair(None)
+        here, free = trees.add(x, old.move), arguments.force_pair(None)
         new = _solve_step(action, len(Ld.rule.nodes) - 1, free, here, old.p, k)
         failure = jnp.where(old.failure > 0, old.failure, new.failure)
-        move = _trees.add(old.move, new.move)
+        move = trees.add(old.move, new.move)
         return Advance(move, new.p, failure, old.iterations + new.iterations), None
 
     zero = jnp.zeros((), jnp.int32)
-    start = Advance(_trees.zeros_like(x), p, zero, zero)
+    start = Advance(trees.zeros_like(x), p, zero, zero)
     return jax.lax.scan(substep, start, (Ld.rule.starts(), Ld.rule.substeps))[0]
 
 
@@ -68,7 +68,7 @@ def advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any)
         result = _solve_substeps(Ld, x, p, k)
     else:  # F⁻ depends on the end of the whole step, which ties its substeps together
         result = _solve_step(Ld.action, len(Ld.rule.inner_times()) + 1, pushes, x, p, k)
-    failure = jnp.maximum(result.failure, flag(~_trees.all_finite(result.p), Failure.NOT_FINITE))
+    failure = jnp.maximum(result.failure, flag(~trees.all_finite(result.p), Failure.NOT_FINITE))
     if isinstance(Ld, Discretized):
         failure = jnp.where(failure > 0, failure, Ld.singularity(x, result.move, k))
     return result._replace(failure=failure)
@@ -93,12 +93,12 @@ def hamiltonian_map(Ld: Lagrangian, *, forces: Forces | None = None) -> Step:
         >>> print(*step(1.0, 0.0, 0))
         0.875 -0.46875
     """
-    _checks.function("Ld", Ld, "(x0, x1, k)")
+    checks.function("Ld", Ld, "(x0, x1, k)")
     arguments.force_pair(forces)
 
     def solver(x: PyTree, p: PyTree, k: Any) -> tuple[PyTree, jax.Array]:
         move, p, failure, _ = advance(Ld, forces, x, p, k)
-        return (_trees.add(x, move), p), failure
+        return (trees.add(x, move), p), failure
 
     solve = guarded(solver, "k")
 
@@ -111,12 +111,12 @@ def hamiltonian_map(Ld: Lagrangian, *, forces: Forces | None = None) -> Step:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _scan(step: Step, steps: int, first: PyTree, start: jax.Array) -> tuple[PyTree, jax.Array]:
     def body(state: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
-        following = _trees.cast_like(tuple(step(state[0], state[1], k)), state)
+        following = trees.cast_like(tuple(step(state[0], state[1], k)), state)
         return following, following
 
     _, later = jax.lax.scan(body, first, start + jnp.arange(steps))
     states = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
-    return states, jax.vmap(_trees.all_finite, axis_size=steps + 1)(states)
+    return states, jax.vmap(trees.all_finite, axis_size=steps + 1)(states)
 
 
 def trajectory(
@@ -142,10 +142,10 @@ def trajectory(
         >>> print(trajectory(fall, 8.0, 0.0, 4)[0])
         [8.  7.5 6.  3.5 0. ]
     """
-    _checks.function("step", step, "(x, p, k)")
-    steps, start = _checks.whole("steps", steps, 0), _checks.whole("start", start, 0)
+    checks.function("step", step, "(x, p, k)")
+    steps, start = checks.whole("steps", steps, 0), checks.whole("start", start, 0)
     states, finite = _scan(step, steps, arguments.pair(x0, "p0", p0), start)
-    if not _checks.is_traced(finite) and not finite.all():
+    if not checks.is_traced(finite) and not finite.all():
         last = max(int(finite.argmin()) - 1, 0)
         # Outside the loop, the step can name the cause.
         x, p = jax.tree.map(lambda xs: xs[last], states)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from vopt._types import PyTree
+from vopt._core.types import PyTree
 
 # A value is of one of these kinds, or of kind i ≥ 0: its n-th entry is an affine function of the
 # n-th entry of the unknown's leaf i, and of no other.

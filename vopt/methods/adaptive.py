@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _extras, _trees
-from vopt._types import PyTree
+from vopt._core import extras, trees
+from vopt._core.types import PyTree
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.manifolds import Manifold
@@ -41,7 +41,7 @@ class AdaptiveState(NamedTuple):
     search: Search
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return _trees.unmask(self.line.origin, params)
+        return trees.unmask(self.line.origin, params)
 
 
 class AdaptiveManifoldState(AdaptiveState):
@@ -50,7 +50,7 @@ class AdaptiveManifoldState(AdaptiveState):
         return True
 
     def true_gradient(self, grads: PyTree) -> PyTree:
-        return _trees.unmask(self.line.gradient, grads)
+        return trees.unmask(self.line.gradient, grads)
 
 
 def _observe(line: Line, t: jax.Array, value: jax.Array, grads: PyTree, eps: float) -> Trial:
@@ -71,7 +71,7 @@ def _turn(
     """The next direction's weights of −∇f and of the present direction, and its fall."""
     # Gradients are measured in this unit, since their squares may leave the range of float32.
     unit = jnp.maximum(largest(grads), jnp.finfo(trial.t.dtype).tiny ** 0.9)
-    new, old = _trees.combine((1 / unit, grads)), _trees.combine((1 / unit, line.gradient))
+    new, old = trees.combine((1 / unit, grads)), trees.combine((1 / unit, line.gradient))
     square, overlap = dot(new, new), dot(new, old)
 
     size = largest(x)
@@ -99,9 +99,9 @@ def _advance(
     done = met | line_search.is_spent(search) | (line.fall <= 0)
     done &= jnp.isfinite(value) & jnp.isfinite(fall)
 
-    direction = _trees.combine((jnp.where(done, keep, 0), here.direction), (-step, grads))
+    direction = trees.combine((jnp.where(done, keep, 0), here.direction), (-step, grads))
     turned = Line(x, direction, grads, value, fall, step), line_search.begin(value.dtype)
-    line, following = _trees.where(done, turned, (line, line_search.refine(search, trial)))
+    line, following = trees.where(done, turned, (line, line_search.refine(search, trial)))
     mu = jnp.where(done, keep, following.stride) / search.stride
     mu, eta = jnp.where(search.stride == 0, 0, mu), jnp.where(done, step, 0)
     return AdaptiveState(optax.safe_increment(state.count), mu, eta, line, following)
@@ -113,19 +113,19 @@ def _conjugate_gradients(manifold: Manifold | None) -> optax.GradientTransformat
     def init(params: PyTree) -> AdaptiveState:
         if manifold is not None:
             manifolds.check_start(manifold, params)
-        dtype = _trees.real_dtype(params)
+        dtype = trees.real_dtype(params)
         mu, eta, *numbers = (jnp.zeros((), dtype) for _ in range(5))
-        direction, gradient = _trees.zeros_like(params), _trees.zeros_like(params)
-        line = Line(_trees.copy(params), direction, gradient, *numbers)
+        direction, gradient = trees.zeros_like(params), trees.zeros_like(params)
+        line = Line(trees.copy(params), direction, gradient, *numbers)
         return State(jnp.zeros((), jnp.int32), mu, eta, line, line_search.begin(dtype))
 
     def update(
         grads: PyTree, state: AdaptiveState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, AdaptiveState]:
-        value, line = _extras.value("adaptive_momentum", params, extra), state.line
+        value, line = extras.value("adaptive_momentum", params, extra), state.line
         dtype = state.mu.dtype
         eps = float(max(jnp.finfo(dtype).eps, jnp.finfo(value.dtype).eps))
-        x, grads = (_trees.cast_like(tree, line.origin) for tree in (params, grads))
+        x, grads = (trees.cast_like(tree, line.origin) for tree in (params, grads))
         if manifold is not None:
             grads = manifolds.project(manifold, x, grads)
             carry = functools.partial(manifolds.transport, manifold, line.origin, x)
@@ -134,10 +134,8 @@ def _conjugate_gradients(manifold: Manifold | None) -> optax.GradientTransformat
         # Aiming from the origin keeps the rounding of a far trial out of the later ones.
         origin, onward = state.line.origin, (state.search.t, state.line.direction)
         if manifold is None:
-            return _trees.combine((1, _trees.subtract(origin, x)), onward), state
-        return _trees.subtract(
-            manifolds.retract(manifold, origin, _trees.combine(onward)), x
-        ), state
+            return trees.combine((1, trees.subtract(origin, x)), onward), state
+        return trees.subtract(manifolds.retract(manifold, origin, trees.combine(onward)), x), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _extras, _trees
-from vopt._types import PyTree
+from vopt._core import extras, trees
+from vopt._core.types import PyTree
 from vopt.geometry.proximal import Prox
 from vopt.methods.products import FIRST_MOVE, dot, largest
 from vopt.methods.stepper import ConstrainedState, ProximalState, advance_within, at_rest
@@ -39,11 +39,11 @@ def _where_moving(move: PyTree, tree: PyTree) -> PyTree:
 
 def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Array]:
     """Whether the move from `last` is accepted, and the next η."""
-    eps, move = float(jnp.finfo(eta.dtype).eps), _trees.subtract(now.x, last.x)
+    eps, move = float(jnp.finfo(eta.dtype).eps), trees.subtract(now.x, last.x)
     # In units of the move and of η, no product depends on the scale of x or of f.
     unit = jnp.maximum(largest(move), jnp.finfo(eta.dtype).tiny ** 0.5)
-    dx = _trees.combine((1 / unit, move))
-    dg = _trees.combine((eta / unit, _trees.subtract(now.gradient, last.gradient)))
+    dx = trees.combine((1 / unit, move))
+    dg = trees.combine((eta / unit, trees.subtract(now.gradient, last.gradient)))
     # Entries that the map holds still do not limit the step of the others.
     dg, pull = _where_moving(dx, dg), _where_moving(dx, now.gradient)
     square, bend, change = dot(dx, dx), dot(dx, dg), dot(dg, dg)
@@ -65,28 +65,28 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
 
 def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> AdaptiveProximalState:
-        mu, eta, value = (jnp.zeros((), _trees.real_dtype(params)) for _ in range(3))
-        last = Visit(_trees.zeros_like(params), _trees.zeros_like(params), value)
+        mu, eta, value = (jnp.zeros((), trees.real_dtype(params)) for _ in range(3))
+        last = Visit(trees.zeros_like(params), trees.zeros_like(params), value)
         return AdaptiveProximalState(mu, eta, last, at_rest(prox, params))
 
     def update(
         grads: PyTree, state: AdaptiveProximalState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, AdaptiveProximalState]:
-        value = _extras.value("adaptive_momentum", params, extra)
-        now = _trees.cast_like(Visit(params, grads, value), state.last)
+        value = extras.value("adaptive_momentum", params, extra)
+        now = trees.cast_like(Visit(params, grads, value), state.last)
         accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
         size, pull = jax.lax.stop_gradient((largest(now.x), largest(now.gradient)))
         first = FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(pull > 0, pull, 1)
         accepted, eta = accepted | (state.eta == 0), jnp.where(state.eta == 0, first, eta)
 
-        base = _trees.where(accepted, now, state.last)
-        lead = _trees.combine((accepted, state.inner.memory))
+        base = trees.where(accepted, now, state.last)
+        lead = trees.combine((accepted, state.inner.memory))
         _, lead, point, descent = advance_within(prox, 1, eta, True, lead, base.gradient, base.x)
         # Momentum from an infeasible base would not shrink with η, and could be refused for ever.
         mu = jnp.where((dot(descent, lead) > 0) | ~accepted, 0, jnp.ones_like(eta))
-        lead = _trees.combine((mu, lead))
+        lead = trees.combine((mu, lead))
         inner = ProximalState(optax.safe_increment(state.inner.count), lead, point, descent)
-        move = _trees.add(_trees.subtract(point, now.x), lead)
+        move = trees.add(trees.subtract(point, now.x), lead)
         return move, AdaptiveProximalState(mu, eta, base, inner)
 
     return optax.GradientTransformationExtraArgs(init, update)

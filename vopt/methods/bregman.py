@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt import _checks, _extras, _trees
-from vopt._types import PyTree, Scalar, TimeFunction
+from vopt._core import checks, extras, trees
+from vopt._core.types import PyTree, Scalar, TimeFunction
 from vopt.geometry import mirrors
 
 _CHECKED_TIMES = 64
@@ -24,19 +24,19 @@ class BregmanState(NamedTuple):
         return True
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return _trees.unmask(self.y, params)
+        return trees.unmask(self.y, params)
 
 
 def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Any) -> None:
     def excess(t: jax.Array) -> jax.Array:
-        return jax.grad(lambda t: _trees.as_float(beta(t)))(t) * jnp.exp(-alpha(t))
+        return jax.grad(lambda t: trees.as_float(beta(t)))(t) * jnp.exp(-alpha(t))
 
-    if _checks.is_traced(h):
+    if checks.is_traced(h):
         return
     with jax.ensure_compile_time_eval():
         times = np.geomspace(h, 1000 * h, _CHECKED_TIMES)
         ratios = jax.vmap(excess)(jnp.asarray(times))
-    if not _checks.is_traced(ratios) and (bad := ~(np.asarray(ratios) <= 1.001)).any():
+    if not checks.is_traced(ratios) and (bad := ~(np.asarray(ratios) <= 1.001)).any():
         raise ValueError(
             "alpha and beta must keep the ideal scaling β′ ≤ exp(α), but at "
             f"t = {times[bad.argmax()]:g} the ratio is {float(np.asarray(ratios)[bad.argmax()]):g}."
@@ -73,26 +73,26 @@ def bregman(
         >>> print(vopt.run(f, jnp.ones(3) / 3, optimizer, 1000).x.round(3))
         [0.75 0.25 0.  ]
     """
-    _checks.scalar_function("alpha", alpha, "t")
-    _checks.scalar_function("beta", beta, "t")
-    h = _checks.positive("h", h)
+    checks.scalar_function("alpha", alpha, "t")
+    checks.scalar_function("beta", beta, "t")
+    h = checks.positive("h", h)
     mirrors.check(mirror)
     _check_scaling(alpha, beta, h)
 
     def init(params: PyTree) -> BregmanState:
         mirror.check_start(params)
-        return BregmanState(jnp.zeros((), jnp.int32), _trees.copy(params), _trees.copy(params))
+        return BregmanState(jnp.zeros((), jnp.int32), trees.copy(params), trees.copy(params))
 
     def update(
         grads: PyTree, state: BregmanState, params: PyTree = None, **_: Any
     ) -> tuple[PyTree, BregmanState]:
-        _extras.require("bregman", "params", params, "update(grads, state, params)")
+        extras.require("bregman", "params", params, "update(grads, state, params)")
         count = optax.safe_increment(state.count)
         k, step = count.astype(float), jnp.asarray(h, float)
         now, following = (-jnp.expm1(-step * jnp.exp(alpha((k + i) * step))) for i in (-0.5, 0.5))
-        push = _trees.combine((-now * jnp.exp(beta(k * step)), jax.tree.map(_trees.widen, grads)))
+        push = trees.combine((-now * jnp.exp(beta(k * step)), jax.tree.map(trees.widen, grads)))
         z = mirror.step(state.z, push)
         y = mirror.between(state.y, z, now)
-        return _trees.subtract(mirror.between(y, z, following), params), BregmanState(count, z, y)
+        return trees.subtract(mirror.between(y, z, following), params), BregmanState(count, z, y)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt import _trees
+from vopt._core import trees
 
 _DECREASE = 1e-4  # Wolfe's two conditions: φ(t) ≤ −_DECREASE·t and |φ′(t)| ≤ _FLAT
 _FLAT = 0.3
@@ -75,12 +75,12 @@ def refine(search: Search, trial: Trial) -> Search:
     """Take in a trial that did not end the search, and place the next."""
     # Outside f's domain, a made-up rise sends the search most of the way back.
     wall = Trial(trial.t, trial.t, jnp.zeros_like(trial.t))
-    trial = _trees.where(_trees.all_finite(trial), trial, wall)
+    trial = trees.where(trees.all_finite(trial), trial, wall)
     fell_short = _has_fallen(trial) & (trial.slope < 0)
-    short, long = _trees.where(fell_short, (trial, search.long), (search.short, trial))
+    short, long = trees.where(fell_short, (trial, search.long), (search.short, trial))
 
     bracketed = long.t > 0
-    a, b = _trees.where(bracketed, (short, long), (search.short, short))
+    a, b = trees.where(bracketed, (short, long), (search.short, short))
     share = _cubic_minimum(a, b)
     slow = (search.long.t > 0) & (long.t - short.t > 2 / 3 * (search.long.t - search.short.t))
     inside = jnp.where(slow, 0.5, jnp.clip(jnp.nan_to_num(share, nan=0.1), _MARGIN, 1 - _MARGIN))

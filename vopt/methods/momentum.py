@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _extras, _trees
-from vopt._types import PyTree, Scalar, Schedule, TimeFunction
+from vopt._core import checks, extras, trees
+from vopt._core.types import PyTree, Scalar, Schedule, TimeFunction
 from vopt.geometry.constraints import Constraint, choose
 from vopt.lagrangians.rules import as_schedule, coefficients
 from vopt.methods.reporting import behind
@@ -34,7 +34,7 @@ def _constrained(
     def update(
         grads: PyTree, state: ConstrainedState, params: PyTree = None, **_: Any
     ) -> tuple[PyTree, ConstrainedState]:
-        _extras.require(
+        extras.require(
             "A method with prox or manifold", "params", params, "update(grads, state, params)"
         )
         k = optax.safe_increment(state.count)
@@ -78,7 +78,7 @@ def momentum(
         >>> print(f"{vopt.run(lambda x: (x - 2) ** 2, 0.0, classic, 100).x:.4f}")
         2.0000
     """
-    mu_at, eta_at = as_schedule("mu", mu), as_schedule("eta", eta, _checks.non_negative)
+    mu_at, eta_at = as_schedule("mu", mu), as_schedule("eta", eta, checks.non_negative)
     if not isinstance(nesterov, bool):
         raise TypeError(f"nesterov must be True or False, but got {nesterov!r}.")
     if (constraint := choose(prox, manifold)) is not None:
@@ -86,7 +86,7 @@ def momentum(
     State = NesterovState if nesterov else HeavyBallState
 
     def init(params: PyTree) -> Any:
-        return State(jnp.zeros((), jnp.int32), _trees.zeros_like(params))
+        return State(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
     def update(grads: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
         count, memory = state

@@ -2,8 +2,8 @@
 
 import jax
 
-from vopt import _trees
-from vopt._types import PyTree
+from vopt._core import trees
+from vopt._core.types import PyTree
 
 
 def eval_params(state: PyTree, params: PyTree) -> PyTree:
@@ -24,19 +24,19 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
         >>> float(x), float(vopt.eval_params(state, x))
         (0.625, 0.75)
     """
-    return _trees.ask("reported_point", state, params)
+    return trees.ask("reported_point", state, params)
 
 
 def true_gradient(state: PyTree, grads: PyTree) -> PyTree:
     """The uphill direction. Under a constraint that is not ∇f, which need not vanish there."""
-    return _trees.ask("true_gradient", state, grads)
+    return trees.ask("true_gradient", state, grads)
 
 
 def behind(lead: PyTree, params: PyTree) -> PyTree:
     """params − lead, where a masked part of `lead` counts as 0."""
     return jax.tree.map(
-        lambda gap, x: x if _trees.is_masked(gap) else _trees.subtract(x, gap),
+        lambda gap, x: x if trees.is_masked(gap) else trees.subtract(x, gap),
         lead,
         params,
-        is_leaf=_trees.is_masked,
+        is_leaf=trees.is_masked,
     )

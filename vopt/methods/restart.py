@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _extras, _trees
-from vopt._types import PyTree, Scalar
+from vopt._core import checks, extras, trees
+from vopt._core.types import PyTree, Scalar
 from vopt.methods.products import dot
 from vopt.methods.reporting import true_gradient
 
@@ -30,14 +30,14 @@ class _Scheme(NamedTuple):
 
 
 def _zero(params: PyTree) -> jax.Array:
-    return jnp.zeros((), _trees.real_dtype(params))
+    return jnp.zeros((), trees.real_dtype(params))
 
 
 _SCHEMES = {
     "gradient": _Scheme(
         is_due=lambda state, grads, _: dot(state.memory, true_gradient(state.inner, grads)) > 0,
         remember=lambda memory, move, value: move,
-        blank=_trees.zeros_like,
+        blank=trees.zeros_like,
     ),
     "function": _Scheme(
         is_due=lambda state, grads, value: jnp.asarray(value, state.memory.dtype) > state.memory,
@@ -59,7 +59,7 @@ def _scheme(scheme: str | Scalar) -> _Scheme:
             raise ValueError(f"scheme must be {allowed}, but got {scheme!r}.")
         return _SCHEMES[scheme]
     try:
-        period = _checks.real("scheme", scheme, allowed, lambda n: n.is_integer() and n >= 1)
+        period = checks.real("scheme", scheme, allowed, lambda n: n.is_integer() and n >= 1)
     except TypeError:
         raise TypeError(f"scheme must be {allowed}, but got {scheme!r}.") from None
     return _Scheme(
@@ -101,11 +101,11 @@ def restart(
         >>> int(path.state.restarts)
         7
     """
-    _checks.transform("optimizer", optimizer)
+    checks.transform("optimizer", optimizer)
     inner, asked = optax.with_extra_args_support(optimizer), _scheme(scheme)
 
     def rule_for(state: PyTree) -> _Scheme:
-        is_blind = asked is _SCHEMES["function"] and _trees.having("has_penalty", state)
+        is_blind = asked is _SCHEMES["function"] and trees.having("has_penalty", state)
         return _SCHEMES["gradient"] if is_blind else asked
 
     def init(params: PyTree) -> RestartState:
@@ -119,15 +119,15 @@ def restart(
         value, rule = extra.get("value"), rule_for(state.inner)
         if rule is _SCHEMES["function"]:
             call = "update(grads, state, params, value=f(params))"
-            _extras.require('restart with scheme="function"', "value", value, call)
+            extras.require('restart with scheme="function"', "value", value, call)
         due = (state.age > 0) & rule.is_due(state, grads, value)
-        rest = inner.init(_trees.zeros_like(grads) if params is None else params)
-        start = _trees.where(due, _trees.cast_like(rest, state.inner), state.inner)
+        rest = inner.init(trees.zeros_like(grads) if params is None else params)
+        start = trees.where(due, trees.cast_like(rest, state.inner), state.inner)
         move, following = inner.update(grads, start, params, **extra)
         return move, RestartState(
             restarts=jnp.where(due, optax.safe_increment(state.restarts), state.restarts),
             age=optax.safe_increment(jnp.where(due, 0, state.age)),
-            memory=_trees.cast_like(rule.remember(state.memory, move, value), state.memory),
+            memory=trees.cast_like(rule.remember(state.memory, move, value), state.memory),
             inner=following,
         )
 

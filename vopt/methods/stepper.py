@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt import _trees
-from vopt._types import PyTree
+from vopt._core import trees
+from vopt._core.types import PyTree
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
@@ -16,13 +16,13 @@ from vopt.geometry.proximal import Prox
 def advance(mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree) -> tuple[Any, Any]:
     """The move from x_k to x_{k+1}, and the next velocity or lead."""
     if not nesterov:
-        velocity = _trees.combine((mu, memory), (-eta, grad))
+        velocity = trees.combine((mu, memory), (-eta, grad))
         return velocity, velocity
-    lead = _trees.combine((mu, memory), (-mu * eta, grad))
+    lead = trees.combine((mu, memory), (-mu * eta, grad))
     # The gradient has two uses, and XLA would compute it once for each, at half the speed.
     # It keeps one copy if the second use has to wait for the first.
     grad = jax.tree.map(lambda g, d: jnp.asarray(g, d.dtype) + 0 * d, grad, lead)
-    return _trees.combine((1, lead), (-eta, grad)), lead
+    return trees.combine((1, lead), (-eta, grad)), lead
 
 
 class ConstrainedState(NamedTuple):
@@ -36,10 +36,10 @@ class ConstrainedState(NamedTuple):
         return True
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return _trees.unmask(self.point, params)
+        return trees.unmask(self.point, params)
 
     def true_gradient(self, grads: PyTree) -> PyTree:
-        return _trees.unmask(self.descent, grads)
+        return trees.unmask(self.descent, grads)
 
 
 class ProximalState(ConstrainedState):
@@ -50,32 +50,32 @@ def at_rest(constraint: Constraint, x: PyTree) -> ConstrainedState:
     if isinstance(constraint, Manifold):
         manifolds.check_start(constraint, x)
     State = ProximalState if isinstance(constraint, Prox) else ConstrainedState
-    memory, descent = _trees.zeros_like(x), _trees.zeros_like(x)
-    return State(jnp.zeros((), jnp.int32), memory, _trees.copy(x), descent)
+    memory, descent = trees.zeros_like(x), trees.zeros_like(x)
+    return State(jnp.zeros((), jnp.int32), memory, trees.copy(x), descent)
 
 
 def _through(
     prox: Prox, mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree, x: PyTree
 ) -> tuple[PyTree, ...]:
-    carried = _trees.combine((0 if nesterov else mu, memory))
-    point = prox(_trees.combine((1, x), (1, carried), (-eta, grad)), eta)
-    descent = _trees.combine((1, x), (-1, point), (1, carried))
+    carried = trees.combine((0 if nesterov else mu, memory))
+    point = prox(trees.combine((1, x), (1, carried), (-eta, grad)), eta)
+    descent = trees.combine((1, x), (-1, point), (1, carried))
     if nesterov:
         return *advance(mu, 1, True, memory, descent), point, descent
-    velocity = _trees.subtract(point, x)
+    velocity = trees.subtract(point, x)
     return velocity, velocity, point, descent
 
 
 def _along(
     manifold: Manifold, mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree, x: PyTree
 ) -> tuple[PyTree, ...]:
-    descent = _trees.combine((eta, manifolds.project(manifold, x, grad)))
+    descent = trees.combine((eta, manifolds.project(manifold, x, grad)))
     move, memory = advance(mu, 1, nesterov, memory, descent)
     point = following = manifolds.retract(manifold, x, move)
     if nesterov:
-        point = manifolds.retract(manifold, x, _trees.combine((-1, descent)))
+        point = manifolds.retract(manifold, x, trees.combine((-1, descent)))
     memory = manifolds.transport(manifold, x, following, memory)
-    return _trees.subtract(following, x), memory, point, descent
+    return trees.subtract(following, x), memory, point, descent
 
 
 def advance_within(
@@ -88,7 +88,7 @@ def advance_within(
     x: PyTree,
 ) -> tuple[PyTree, ...]:
     """The move from x_k to x_{k+1}, and the next memory, point and descent."""
-    x = _trees.cast_like(x, memory)
+    x = trees.cast_like(x, memory)
     if isinstance(constraint, Manifold):
         return _along(constraint, mu, eta, nesterov, memory, grad, x)
     return _through(constraint, mu, eta, nesterov, memory, grad, x)

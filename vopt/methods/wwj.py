@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _extras, _trees
-from vopt._types import Objective, PyTree, Scalar
+from vopt._core import checks, extras, trees
+from vopt._core.types import Objective, PyTree, Scalar
 from vopt.geometry import mirrors
 from vopt.geometry.mirrors import Mirror
 from vopt.methods.products import dot
@@ -37,14 +37,14 @@ class MirrorWWJState(NamedTuple):
         return True
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return _trees.unmask(self.y, params)
+        return trees.unmask(self.y, params)
 
 
 def _step_in_mirror(
     taylor: Any, root: Any, mirror: Mirror, f: Objective, grads: PyTree, state: Any, x: PyTree
 ) -> tuple[PyTree, TaylorState]:
     """The Taylor step in coordinates u that are orthonormal under ∇²Φ(x), landed through Φ."""
-    zero = _trees.zeros_like(x)
+    zero = trees.zeros_like(x)
     if root is None:  # a gradient step needs no coordinates
         v, state = taylor.update(grads, state, zero, value_fn=f)
         return mirror.step(x, v), state
@@ -55,9 +55,9 @@ def _step_in_mirror(
     _, linear = jax.linearize(land, zero)
 
     def local(u: PyTree) -> jax.Array:
-        return f(_trees.add(x, linear(u)))
+        return f(trees.add(x, linear(u)))
 
-    pulled = _trees.value_and_grad(lambda u: dot(grads, linear(u)), zero)[1]
+    pulled = trees.value_and_grad(lambda u: dot(grads, linear(u)), zero)[1]
     u, state = taylor.update(pulled, state, zero, value_fn=local)
     return land(u), state
 
@@ -66,19 +66,19 @@ def _euclidean(p: int, taylor: Any, clock: Any) -> optax.GradientTransformationE
     """With z eliminated, which leaves one vector of state."""
 
     def init(params: PyTree) -> WWJState:
-        return WWJState._make((*taylor.init(params), _trees.zeros_like(params)))
+        return WWJState._make((*taylor.init(params), trees.zeros_like(params)))
 
     def update(
         grads: PyTree, state: WWJState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, WWJState]:
-        f = _extras.objective("wwj", params, extra)
+        f = extras.objective("wwj", params, extra)
         s, inner = taylor.update(grads, TaylorState(*state[:3]), params, value_fn=f)
-        _, slope = _trees.value_and_grad(f, _trees.add(params, s))
+        _, slope = trees.value_and_grad(f, trees.add(params, s))
         k, push = clock(inner)
-        lead = _trees.combine(
+        lead = trees.combine(
             ((k - 1) / (k + p), state.lead), (-p / (k + p), s), (-push / (k + p), slope)
         )
-        return _trees.add(lead, s), WWJState._make((*inner, lead))
+        return trees.add(lead, s), WWJState._make((*inner, lead))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -96,18 +96,16 @@ def _mirrored(
 
     def init(params: PyTree) -> MirrorWWJState:
         mirror.check_start(params)
-        return MirrorWWJState._make(
-            (*taylor.init(params), _trees.copy(params), _trees.copy(params))
-        )
+        return MirrorWWJState._make((*taylor.init(params), trees.copy(params), trees.copy(params)))
 
     def update(
         grads: PyTree, state: MirrorWWJState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, MirrorWWJState]:
-        f, x = _extras.objective("wwj", params, extra), _trees.cast_like(params, state.z)
+        f, x = extras.objective("wwj", params, extra), trees.cast_like(params, state.z)
         y, inner = _step_in_mirror(taylor, root, mirror, f, grads, TaylorState(*state[:3]), x)
         k, push = clock(inner)
-        z = mirror.step(state.z, _trees.combine((-push / p, _trees.value_and_grad(f, y)[1])))
-        move = _trees.subtract(mirror.between(y, z, p / (k + p)), x)
+        z = mirror.step(state.z, trees.combine((-push / p, trees.value_and_grad(f, y)[1])))
+        move = trees.subtract(mirror.between(y, z, p / (k + p)), x)
         return move, MirrorWWJState._make((*inner, z, y))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -116,7 +114,7 @@ def _mirrored(
 def _largest_weight(p: int, N: Any) -> Any:
     """The largest D for which the method's rate is proved."""
     if p > 2:
-        _checks.real("N", N, "above 1 when D is left to its default", lambda N: N > 1)
+        checks.real("N", N, "above 1 when D is left to its default", lambda N: N > 1)
     return p**2 * (N**2 - 1) ** ((p - 2) / 2) / ((2 * N) ** (p - 1) * float(p) ** p)
 
 
@@ -155,8 +153,8 @@ def wwj(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, vopt.wwj(2, h=0.5), 3).points.round(4))
         [1.     0.9401 0.8719 0.7976]
     """
-    p, h, N = _checks.whole("p", p, 2), _checks.positive("h", h), _checks.positive("N", N)
-    D = _largest_weight(p, N) if D is None else _checks.positive("D", D)
+    p, h, N = checks.whole("p", p, 2), checks.positive("h", h), checks.positive("N", N)
+    D = _largest_weight(p, N) if D is None else checks.positive("D", D)
     taylor = taylor_step(p, h, N=N, solver=solver)
 
     def clock(state: TaylorState) -> tuple[jax.Array, jax.Array]:

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from vopt import _checks
-from vopt._types import Objective, PyTree
+from vopt._core import checks
+from vopt._core.types import Objective, PyTree
 from vopt.drivers.results import Status, Trajectory
 from vopt.plot._canvas import CROSS, HUGE, axes_or_new, mark_top_edge
 
@@ -79,7 +79,7 @@ def residuals(runs: _Runs, *, minimum: float = 0.0, ax: Axes | None = None, **st
         [0.25   0.0625]
     """
     _batches(runs)
-    minimum = _checks.real("minimum", minimum)
+    minimum = checks.real("minimum", minimum)
     ax = axes_or_new(ax)
     ax.set(xscale="log", yscale="log", xlabel="updates $k$", ylabel="$f - f^*$")
     for run, line in _lines(ax, runs, style):
@@ -112,7 +112,7 @@ def _contours(ax: Axes, f: Objective, like: PyTree) -> None:
     flat, unravel = ravel_pytree(like)
     xlim, ylim = ax.get_xlim(), ax.get_ylim()
     x, y = np.meshgrid(np.linspace(*xlim, 200), np.linspace(*ylim, 200))
-    _checks.real_scalar_output("f", jax.eval_shape(f, like), "Pass the objective of the runs.")
+    checks.real_scalar_output("f", jax.eval_shape(f, like), "Pass the objective of the runs.")
     points = np.column_stack([x.ravel(), y.ravel()]).astype(flat.dtype)
     z = np.ma.masked_invalid(np.asarray(jax.jit(jax.vmap(lambda p: f(unravel(p))))(points), float))
     if z.count() and z.min() < z.max():
@@ -131,7 +131,7 @@ def _draw_paths(
     for _, batch in _batches(runs):
         _check_plane(batch)
     if f is not None:
-        _checks.function("f", f, "x")
+        checks.function("f", f, "x")
     ax, like, drawn = axes_or_new(ax), None, []
     for run, line in _lines(ax, runs, style):
         columns = [leaf.reshape(len(run.k), -1) for leaf in jax.tree.leaves(run.points)]
@@ -200,7 +200,7 @@ def animate(
     """
     from matplotlib.animation import FuncAnimation
 
-    frames = _checks.whole("frames", frames, 2)
+    frames = checks.whole("frames", frames, 2)
     ax, drawn = _draw_paths(runs, f, ax, {"marker": "o", "markevery": [-1]} | style)
     tracks = [(k, line, line.get_xydata()) for k, line in drawn]
     counter = ax.text(0.02, 0.02, "", transform=ax.transAxes, backgroundcolor="white")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from vopt import _checks
+from vopt._core import checks
 from vopt.lagrangians.rules import as_schedule
 from vopt.plot._canvas import axes_or_new
 
@@ -42,7 +42,7 @@ def coefficients(pairs: Any, steps: int, *, ax: Any = None, **style: Any) -> tup
         raise TypeError(
             "pairs must be the (mu, eta) from vopt.coefficients, or a dict from labels to them."
         )
-    k = np.unique(np.geomspace(1, _checks.whole("steps", steps, 1), 1000).round().astype(int))
+    k = np.unique(np.geomspace(1, checks.whole("steps", steps, 1), 1000).round().astype(int))
     if ax is None:
         ax = plt.subplots(2, sharex=True, layout="constrained")[1]
     if np.shape(ax) != (2,):

@@ -11,13 +11,13 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vopt import _checks
-from vopt._types import PyTree
+from vopt._core import checks
+from vopt._core.types import PyTree
 from vopt.drivers.objective import Static
 from vopt.drivers.sweeps.grid import Grid, from_data, to_data
 
 _NEEDS_A_VALUE = (
-    _checks.TracedArgumentError,
+    checks.TracedArgumentError,
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -29,7 +29,7 @@ _MIN_BLOCKS = 8  # fixed, not the number of cores, so that every machine cuts th
 
 
 def _check_names(experiment: Any, grid: Grid) -> None:
-    _checks.function("experiment", experiment, "the grid's axes")
+    checks.function("experiment", experiment, "the grid's axes")
     signature = inspect.signature(experiment)
     try:
         signature.bind_partial(**grid.point)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _checks
-from vopt._types import PyTree
+from vopt._core import checks
+from vopt._core.types import PyTree
 
 
 def is_key(leaf: Any) -> bool:
@@ -45,7 +45,7 @@ def _is_array(node: Any) -> bool:
 
 
 def _as_array(name: str, leaf: Any) -> Any:
-    if _checks.is_traced(leaf):
+    if checks.is_traced(leaf):
         raise TypeError(f"Axis {name!r} is traced. Call sweep from Python; under jit use jax.vmap.")
     try:
         if isinstance(leaf, list | tuple) and any(isinstance(item, jax.Array) for item in leaf):

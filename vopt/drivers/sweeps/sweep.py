@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from vopt import _checks
-from vopt._types import PyTree
+from vopt._core import checks
+from vopt._core.types import PyTree
 from vopt.drivers.progress import bar
 from vopt.drivers.sweeps import blocks
 from vopt.drivers.sweeps.checkpoint import Folder
@@ -104,7 +104,7 @@ def sweep(
     known = read(grid)
     traced = blocks.trace(experiment, known)
     closes_over_tracers = len(traced.jaxpr.in_avals) > len(jax.tree.leaves(known.point))
-    if closes_over_tracers or _checks.is_traced(traced.jaxpr.consts):
+    if closes_over_tracers or checks.is_traced(traced.jaxpr.consts):
         raise TypeError(
             "sweep cannot run under jit, vmap or grad. Put these inside the experiment."
         )
@@ -112,7 +112,7 @@ def sweep(
     if block is None:
         size = blocks.block_size(traced.jaxpr, known.size)
     else:
-        size = min(_checks.whole("block", block, 1), known.size)
+        size = min(checks.whole("block", block, 1), known.size)
     folder = None if checkpoint is None else Folder(checkpoint, table, size, block is not None)
     size = folder.block if folder else size
     program, count = blocks.build(experiment, known, size), -(-known.size // size)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vopt._types import PyTree
+from vopt._core.types import PyTree
 from vopt.drivers.sweeps.blocks import bytes_of
 from vopt.drivers.sweeps.grid import Grid, from_data, to_data
 

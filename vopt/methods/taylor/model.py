@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt import _trees
-from vopt._types import Objective
+from vopt._core import trees
+from vopt._core.types import Objective
 from vopt.methods.taylor import dense, krylov
 from vopt.methods.taylor.regulariser import Regulariser, norm
 
@@ -87,7 +87,7 @@ def _minimise_polynomial(model: Model, shift: jax.Array) -> tuple[jax.Array, jax
         falls = value <= at.value + eps**0.75 * size
         solved = exact & (norm(move) <= eps**0.5 * norm(s))  # the error is this move squared
         stiffer = 4 * at.sigma + p * (value - at.value) / norm(move) ** p
-        s, value = _trees.where(falls | solved, (s, value), (at.s, at.value))
+        s, value = trees.where(falls | solved, (s, value), (at.s, at.value))
         weight = jnp.where(falls, jnp.maximum(sigma, at.sigma / 8), stiffer)
         return _Search(s, value, weight, solved, at.tries + 1)
 

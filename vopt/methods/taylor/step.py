@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt import _checks, _extras, _trees
-from vopt._types import PyTree, Scalar
+from vopt._core import checks, extras, trees
+from vopt._core.types import PyTree, Scalar
 from vopt.methods.taylor import model
 from vopt.methods.taylor.regulariser import Regulariser
 
@@ -47,25 +47,25 @@ def taylor_step(
         >>> print(f"{abs(path.x):.6f}", path.state.unsolved)
         1.000000 0
     """
-    p, h, N = _checks.whole("p", p, 2), _checks.positive("h", h), _checks.positive("N", N)
-    _checks.one_of("solver", solver, _SOLVERS)
+    p, h, N = checks.whole("p", p, 2), checks.positive("h", h), checks.positive("N", N)
+    checks.one_of("solver", solver, _SOLVERS)
 
     def init(params: PyTree) -> TaylorState:
         zero = jnp.zeros((), jnp.int32)
-        return TaylorState(zero, jnp.zeros((), _trees.real_dtype(params)), zero)
+        return TaylorState(zero, jnp.zeros((), trees.real_dtype(params)), zero)
 
     def update(
         grads: PyTree, state: TaylorState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, TaylorState]:
-        f = _extras.objective("taylor_step", params, extra)
+        f = extras.objective("taylor_step", params, extra)
         state = state._replace(count=optax.safe_increment(state.count))
-        dtype = _trees.real_dtype(params)
+        dtype = trees.real_dtype(params)
         sigma = jnp.asarray(N, dtype) / jnp.asarray(h, dtype) ** p
         if p == 2 or not optax.tree.size(params):
-            return _trees.cast_like(_trees.combine((-1 / sigma, grads)), params), state
-        x, unravel = _trees.ravel(params)
+            return trees.cast_like(trees.combine((-1 / sigma, grads)), params), state
+        x, unravel = trees.ravel(params)
         is_dense = solver == "dense" or (solver == "auto" and x.size <= _LARGEST_DENSE)
-        g = _trees.ravel(_trees.cast_like(grads, params))[0]
+        g = trees.ravel(trees.cast_like(grads, params))[0]
         at_x = model.Model(lambda x: f(unravel(x)), x, g, Regulariser(sigma, p), is_dense)
         s, curvature, solved = model.minimise(at_x, state.curvature)
         unsolved = jnp.where(solved, state.unsolved, optax.safe_increment(state.unsolved))

@@ -12,8 +12,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
-from vopt import _checks
-from vopt._types import PyTree
+from vopt._core import checks
+from vopt._core.types import PyTree
 
 
 def as_float(value: Any) -> jax.Array:
@@ -170,13 +170,13 @@ def lengths(name: str, x: jax.Array, axis: Any) -> jax.Array:
 
 def stays(move: Callable[[PyTree], PyTree], x: PyTree) -> bool:
     """Whether move(x) = x but for rounding. If either is traced, nothing speaks against it."""
-    if _checks.is_traced(x):
+    if checks.is_traced(x):
         jax.eval_shape(move, x)
         return True
     with jax.ensure_compile_time_eval():
         x = jax.tree.map(as_float, x)
         moved = move(x)
-    if _checks.is_traced(moved):
+    if checks.is_traced(moved):
         return True
 
     def is_close(after: Any, before: Any) -> bool:

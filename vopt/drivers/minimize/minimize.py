@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from vopt import _checks, _trees
-from vopt._types import Objective, PyTree, Scalar
+from vopt._core import checks, trees
+from vopt._core.types import Objective, PyTree, Scalar
 from vopt.drivers import objective
+from vopt.drivers.minimize.solve import solve
 from vopt.drivers.objective import Static
 from vopt.drivers.results import Solution
-from vopt.drivers.solve import solve
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint, choose
 from vopt.methods.adaptive import adaptive_within
@@ -22,8 +22,8 @@ class _Method(Static):
     def __call__(self, constraint: Constraint | None, x0: PyTree) -> Any:
         if self.value is None:
             return adaptive_within(constraint)
-        constrained = _trees.having("true_gradient", jax.eval_shape(self.value.init, x0))
-        if any(map(_trees.is_masked, jax.tree.leaves(constrained, is_leaf=_trees.is_masked))):
+        constrained = trees.having("true_gradient", jax.eval_shape(self.value.init, x0))
+        if any(map(trees.is_masked, jax.tree.leaves(constrained, is_leaf=trees.is_masked))):
             raise ValueError(
                 "minimize with a prox or manifold for a part of x, as through optax.partition, "
                 "is not supported. Use vopt.run."
@@ -88,8 +88,8 @@ def minimize(
     if manifold is not None:
         manifolds.check_start(manifold, x0)
     if optimizer is not None:
-        _checks.transform("optimizer", optimizer)
+        checks.transform("optimizer", optimizer)
         objective.check_start(Static(optimizer), x0)
-    tol = None if tol is None else _checks.non_negative("tol", tol)
-    budget = np.int32(_checks.whole("max_steps", max_steps, 0))
+    tol = None if tol is None else checks.non_negative("tol", tol)
+    budget = np.int32(checks.whole("max_steps", max_steps, 0))
     return solve(Static(f), _Method(optimizer), constraint, x0, args, tol, budget)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import vopt
 from vopt import Status, geometry
-from vopt.drivers import curvature
+from vopt.drivers.minimize import curvature
 
 EPS = np.finfo(float).eps
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 
-from vopt import _trees
-from vopt._types import PyTree
+from vopt._core import trees
+from vopt._core.types import PyTree
 
 _Linear = Callable[[jax.Array], jax.Array]
 
@@ -62,9 +62,9 @@ def _root_jvp(condition: Callable[..., Any], primals: Any, tangents: Any) -> Any
 
     # f is stationary in x, so its value changes with θ alone, and needs no linear solve.
     _, (value_dot, push) = jax.jvp(at_fixed_x, ({i: theta[i] for i in moving},), (moving,))
-    vector, unravel = _trees.ravel(x)
-    _, hessian = jax.linearize(lambda v: _trees.ravel(condition(theta, unravel(v))[1])[0], vector)
-    x_dot = jax.lax.custom_linear_solve(hessian, -_trees.ravel(push)[0], _solve, symmetric=True)
+    vector, unravel = trees.ravel(x)
+    _, hessian = jax.linearize(lambda v: trees.ravel(condition(theta, unravel(v))[1])[0], vector)
+    x_dot = jax.lax.custom_linear_solve(hessian, -trees.ravel(push)[0], _solve, symmetric=True)
     return (x, value), (unravel(x_dot), value_dot)
 
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt import _trees
-from vopt._types import PyTree
-from vopt.drivers import implicit, inspection, landscapes, objective, stopping
-from vopt.drivers.landscapes import Free
+from vopt._core import trees
+from vopt._core.types import PyTree
+from vopt.drivers import objective
+from vopt.drivers.minimize import implicit, inspection, landscapes, stopping
+from vopt.drivers.minimize.landscapes import Free
 from vopt.drivers.objective import Static
 from vopt.drivers.results import Solution, Status
 
@@ -57,7 +58,7 @@ class _Loop(NamedTuple):
 
 
 def _evaluate(land: Free, x: PyTree) -> _Iterate:
-    return _Iterate(x, *_trees.value_and_grad(land.f, x))
+    return _Iterate(x, *trees.value_and_grad(land.f, x))
 
 
 def _assess(land: Free, iterate: _Iterate) -> tuple[_Point, PyTree]:
@@ -83,7 +84,7 @@ def _note(progress: _Progress, point: _Point, step: jax.Array) -> _Progress:
     # Near a minimum the values tie long before x is accurate, and the gradient decides.
     wins = (point.steepness < best.steepness) | ~_is_lowest(best, progress)
     return progress._replace(
-        best=_trees.where(finite & _is_lowest(point, progress) & wins, point, best),
+        best=trees.where(finite & _is_lowest(point, progress) & wins, point, best),
         flattest=jnp.where(flatter, point.steepness, progress.flattest),
         improved_at=jnp.where(lower | flatter, step, progress.improved_at),
         finite_at=jnp.where(finite, step, progress.finite_at),
@@ -116,7 +117,7 @@ def _failure(loop: _Loop, barely_moved: jax.Array, max_steps: jax.Array) -> jax.
     # A slow fall such as −log x overflows nothing, but carries x to where its square would.
     escaped = jnp.isinf(stopping.size(progress.best.x) ** 2) | jnp.isneginf(progress.lowest)
     cases = {
-        Status.DIVERGED: escaped | ~_trees.all_finite(loop.point.x) | (progress.finite_at <= since),
+        Status.DIVERGED: escaped | ~trees.all_finite(loop.point.x) | (progress.finite_at <= since),
         Status.STALLED: _is_at_rest(loop) | (barely_moved & (progress.improved_at <= since)),
         Status.MAX_STEPS: loop.steps >= max_steps,
     }
@@ -151,7 +152,7 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
         )
         reported = loop.iterate
         if land.constraint is not None:  # iterates may be infeasible, and are dearer to assess
-            reported = _evaluate(land, _trees.ask("reported_point", loop.state, loop.iterate.x))
+            reported = _evaluate(land, trees.ask("reported_point", loop.state, loop.iterate.x))
             loop = _consider(land, loop._replace(probes=loop.probes + 1), reported)
         moved = stopping.distance(loop.point.x, before.point.x, x0)
         still = (moved <= tol) & (loop.steps - before.steps == length) & _is_finite(loop.point)
@@ -180,7 +181,7 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
     loop = _Loop(first, state, start, uphill, progress, zero, zero, status)
     loop = jax.lax.while_loop(lambda loop: loop.status == _RUNNING, one_round, loop)
     converged = loop.status == np.int32(Status.CONVERGED)
-    x, value, _ = _trees.where(converged, loop.point, loop.progress.best)
+    x, value, _ = trees.where(converged, loop.point, loop.progress.best)
     return Solution(x, value, loop.steps, 1 + loop.steps + loop.probes, loop.status)
 
 

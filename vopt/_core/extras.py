@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from vopt import _checks, _trees
-from vopt._types import PyTree
+from vopt._core import checks, trees
+from vopt._core.types import PyTree
 
 _FILLED_BY_OPTAX = ("value", "grad", "value_fn")
 
@@ -24,18 +24,18 @@ def objective(method: str, params: PyTree, extra: Mapping[str, Any]) -> Callable
     call = "update(grads, state, params, value_fn=f)"
     require(method, "params", params, call)
     value_fn = require(method, "value_fn", extra.get("value_fn"), call)
-    _checks.function("value_fn", value_fn, "params")
+    checks.function("value_fn", value_fn, "params")
     names = list(inspect.signature(value_fn).parameters)[1:]
     wanted = {name: extra[name] for name in names if name in extra and name not in _FILLED_BY_OPTAX}
     f = functools.partial(value_fn, **wanted)
     remedy = "Reduce it to one number, for example with jnp.sum."
-    _checks.real_scalar_output("value_fn", jax.eval_shape(f, params), remedy)
-    return lambda x: _trees.as_float(f(x))
+    checks.real_scalar_output("value_fn", jax.eval_shape(f, params), remedy)
+    return lambda x: trees.as_float(f(x))
 
 
 def value(method: str, params: PyTree, extra: Mapping[str, Any]) -> jax.Array:
     call = "update(grads, state, params, value=f(params))"
     require(method, "params", params, call)
-    found = _trees.as_float(require(method, "value", extra.get("value"), call))
-    _checks.real_scalar_output("f", found, "Pass one number as value.")
+    found = trees.as_float(require(method, "value", extra.get("value"), call))
+    checks.real_scalar_output("f", found, "Pass one number as value.")
     return found

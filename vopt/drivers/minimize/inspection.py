@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt import _trees
-from vopt._types import PyTree
-from vopt.drivers import curvature, stopping
-from vopt.drivers.landscapes import Free
-from vopt.drivers.stopping import size
+from vopt._core import trees
+from vopt._core.types import PyTree
+from vopt.drivers.minimize import curvature, stopping
+from vopt.drivers.minimize.landscapes import Free
+from vopt.drivers.minimize.stopping import size
 
 # At a kink the slope turns too, but is no steeper on the far side. At a smooth minimum it is.
 _STEEPER = 10
@@ -40,13 +40,13 @@ def probe(land: Free, site: Site, uphill: PyTree, lately: jax.Array) -> tuple[ja
 
     It is neither if the gradient, `lately` of the given size, is fading away as that of e^−x does.
     """
-    (vector, unravel), units = _trees.ravel(site.x), stopping.units(site.x, site.x0)
-    here = _trees.ravel(uphill)[0] * units
+    (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
+    here = trees.ravel(uphill)[0] * units
     # Where nothing is downhill, any direction may show up a maximum.
     downhill = jnp.where(size(here) > 0, -here / size(here), _anywhere(vector, jnp.int32(0)))
     aim = unravel(vector + site.tol * units * downhill)
     near = land.settle(aim)
-    there = _trees.ravel(land.uphill(near, _trees.value_and_grad(land.f, near)[1]))[0] * units
+    there = trees.ravel(land.uphill(near, trees.value_and_grad(land.f, near)[1]))[0] * units
     # Where the constraint bars most of the way down, it ends within `tol`.
     asked, allowed = (stopping.distance(y, site.x, site.x0) for y in (aim, near))
     after = jnp.where(allowed < asked / 2, 0, jnp.sum(there * downhill))
@@ -62,7 +62,7 @@ def finds_way_down(
 
     Under `vmap` a `cond` around this would not spare its loop, which `wanted` does.
     """
-    (vector, unravel), units = _trees.ravel(site.x), stopping.units(site.x, site.x0)
+    (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
     radius = site.eps**0.5
     # Another start each time gives noise that once passed for a way down no second chance.
     move = unravel(radius * units * _anywhere(vector, steps))
@@ -70,9 +70,9 @@ def finds_way_down(
 
     def look(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
         near = land.settle(unravel(vector + radius * units * offset))
-        there = uphill(near, _trees.value_and_grad(land.f, near)[1])
-        return (_trees.ravel(near)[0] - vector) / units / radius, _trees.ravel(there)[0] * units
+        there = uphill(near, trees.value_and_grad(land.f, near)[1])
+        return (trees.ravel(near)[0] - vector) / units / radius, trees.ravel(there)[0] * units
 
-    here, start = _trees.ravel(uphill(site.x, site.grad))[0] * units, _trees.ravel(move)[0] / units
+    here, start = trees.ravel(uphill(site.x, site.grad))[0] * units, trees.ravel(move)[0] / units
     most = jnp.where(wanted & (size(start) > 0), _LEAST_LOOKS + steps // _LOOKS_DIVISOR, 0)
     return curvature.finds_way_down(look, here, start, _REACH * site.tol / radius, site.eps, most)

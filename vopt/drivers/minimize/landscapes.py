@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt import _trees
-from vopt._types import Objective, PyTree
-from vopt.drivers import implicit
-from vopt.drivers.stopping import size
+from vopt._core import trees
+from vopt._core.types import Objective, PyTree
+from vopt.drivers.minimize import implicit
+from vopt.drivers.minimize.stopping import size
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
@@ -39,7 +39,7 @@ class Free:
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """A minimiser and its value, as functions of what f and the constraint close over."""
-        return implicit.as_root(lambda x: _trees.value_and_grad(self.f, x), x, value)
+        return implicit.as_root(lambda x: trees.value_and_grad(self.f, x), x, value)
 
 
 class OnManifold(Free):
@@ -50,7 +50,7 @@ class OnManifold(Free):
         tangent = manifolds.project(self.constraint, x, grad)
         # What rounding leaves of a normal gradient need not be tangent, so it shows no way down.
         is_noise = size(tangent) < 4 * jnp.finfo(size(grad).dtype).eps * size(grad)
-        return _trees.where(is_noise, _trees.zeros_like(tangent), tangent)
+        return trees.where(is_noise, trees.zeros_like(tangent), tangent)
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """Seen through the retraction at x, the problem is a free one with its minimum at 0."""
@@ -62,13 +62,13 @@ class OnManifold(Free):
             return manifolds.retract(self.constraint, x, tangent(u))
 
         flat = Free(lambda u: self.f(chart(u)), None)
-        u, value = flat.differentiable(_trees.zeros_like(x), value)
+        u, value = flat.differentiable(trees.zeros_like(x), value)
         return implicit.with_slope_of(chart(u), x), value
 
 
 class Penalised(Free):
     def settle(self, x: PyTree) -> PyTree:
-        return self.constraint(x, jnp.finfo(_trees.real_dtype(x)).tiny ** 0.5)
+        return self.constraint(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
 
     def _trial_step(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> tuple[Any, ...]:
         """A step η that is short but far above rounding, x − η·∇f, and its proximal point."""
@@ -76,20 +76,20 @@ class Penalised(Free):
         reach = jnp.finfo(extent.dtype).eps ** 0.25 * jnp.where(extent > 0, extent, 1)
         eta = reach / jnp.where(pull > jnp.finfo(pull.dtype).tiny ** 0.5 * reach, pull, 1)
         eta = jnp.fmin(eta, longest)
-        z = _trees.combine((1, x), (-eta, grad))
+        z = trees.combine((1, x), (-eta, grad))
         return eta, z, self.constraint(z, eta)
 
     def _stable_step(self, x: PyTree) -> tuple[Any, ...]:
         """A trial step within f's curvature, so that it crosses no bound that x is clear of."""
-        grad = _trees.value_and_grad(self.f, x)[1]
+        grad = trees.value_and_grad(self.f, x)[1]
         y = self._trial_step(x, grad)[2]
-        change = _trees.subtract(_trees.value_and_grad(self.f, y)[1], grad)
-        longest = size(_trees.subtract(y, x)) / size(change)
+        change = trees.subtract(trees.value_and_grad(self.f, y)[1], grad)
+        longest = size(trees.subtract(y, x)) / size(change)
         return self._trial_step(x, grad, jnp.where(longest > 0, longest, jnp.inf))
 
     def uphill(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> PyTree:
         eta, z, y = self._trial_step(x, grad, longest)
-        mapping = _trees.combine((1 / eta, _trees.subtract(x, y)))
+        mapping = trees.combine((1 / eta, trees.subtract(x, y)))
         # Where the map does nothing, the gradient itself has more digits than this difference.
         return jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
 
@@ -102,18 +102,18 @@ class Penalised(Free):
         length, steepness = size(move), size(self.uphill(x, grad))
         eta, z, y = self._trial_step(x, grad, length / steepness)
         out, back = (
-            _trees.subtract(self.constraint(_trees.combine((1, z), (sign, move)), eta), y)
+            trees.subtract(self.constraint(trees.combine((1, z), (sign, move)), eta), y)
             for sign in (1, -1)
         )
         free = jax.tree.map(lambda a, b: jnp.abs(a + b) < jnp.abs(a - b) / 4, out, back)
-        zeros = _trees.zeros_like(x)
+        zeros = trees.zeros_like(x)
 
         def where_free(tree: PyTree, other: PyTree) -> PyTree:
             return jax.tree.map(jnp.where, free, tree, other)
 
         def uphill(near: PyTree, pull: PyTree) -> PyTree:
             pull = where_free(pull, grad)
-            change = size(_trees.subtract(pull, grad))
+            change = size(trees.subtract(pull, grad))
             return where_free(self.uphill(near, pull, length / (steepness + change)), zeros)
 
         return where_free(out, zeros), uphill
@@ -133,14 +133,14 @@ class Penalised(Free):
 
         def condition(z: PyTree) -> tuple[PyTree, Any]:
             point = prox(z, eta)
-            value, grad = _trees.value_and_grad(self.f, point)
-            return point, (value, _trees.combine((eta, grad), (1, z), (-1, point)))
+            value, grad = trees.value_and_grad(self.f, point)
+            return point, (value, trees.combine((eta, grad), (1, z), (-1, point)))
 
         def symmetric(condition: Any, z: PyTree) -> tuple[jax.Array, PyTree]:
             _, jacobian, (value, residual) = jax.linearize(condition, z, has_aux=True)
             return value, jacobian(residual)
 
-        z, _ = implicit.as_root(condition, _trees.add(x, _trees.subtract(z, y)), value, symmetric)
+        z, _ = implicit.as_root(condition, trees.add(x, trees.subtract(z, y)), value, symmetric)
         x = implicit.with_slope_of(prox(z, eta), x)
         return x, self._total(x, self.f(x))
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt import _trees
-from vopt.drivers.stopping import size
+from vopt._core import trees
+from vopt.drivers.minimize.stopping import size
 
 # Of an offset: what rounding and constraints leave of it, and the gradient there.
 Look = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
@@ -48,7 +48,7 @@ def _refine(look: Look, gradient: jax.Array, eps: float, model: _Model) -> _Mode
     new, old = residual / size(residual), model.residual / size(residual)
     conjugate = ~first & (bend > 0) & (jnp.abs(jnp.sum(new * old)) <= _OVERLAP * jnp.sum(new * new))
     keep = jnp.where(conjugate, jnp.sum(residual * (change / bend)), 0)
-    hollow, dip = _trees.where(bend < model.dip, (move, bend), (model.hollow, model.dip))
+    hollow, dip = trees.where(bend < model.dip, (move, bend), (model.hollow, model.dip))
     return _Model(step, residual, keep * move - residual, hollow, dip, steepest, model.looks + 1)
 
 

@@ -1,0 +1,1 @@
+"""What every folder may use: checks, types, tree arithmetic, protocols and tracing."""

@@ -1,0 +1,1 @@
+"""`minimize`: the search, its verdict, and the derivatives of its solution."""
