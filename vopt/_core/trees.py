@@ -142,19 +142,6 @@ def copy(tree: PyTree) -> PyTree:
     return add(zeros_like(tree), tree)
 
 
-def having(name: str, tree: PyTree) -> list[Any]:
-    """The outermost nodes that have this attribute."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, name))
-    return [node for node in nodes if hasattr(node, name)]
-
-
-def ask(method: str, state: PyTree, tree: PyTree) -> PyTree:
-    """Pass the tree through each part of an optimiser's state that has such a method."""
-    for node in having(method, state):
-        tree = getattr(node, method)(tree)
-    return tree
-
-
 def layout(tree: PyTree) -> Any:
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 

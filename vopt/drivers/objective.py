@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import checks, trees
+from vopt._core.protocols import ChecksStart, implementing
 from vopt._core.types import Objective, PyTree
 
 
@@ -58,7 +59,7 @@ def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
 def _is_choosy(optimizer: Static, structure: Any, types: tuple[Any, ...]) -> bool:
     """Whether a part of its state has `checks_start`. Others are spared an uncompiled `init`."""
     like = structure.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
-    return bool(trees.having("checks_start", jax.eval_shape(optimizer.value.init, like)))
+    return bool(implementing(ChecksStart, jax.eval_shape(optimizer.value.init, like)))
 
 
 def check_start(optimizer: Static, x0: PyTree) -> None:

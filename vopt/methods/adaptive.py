@@ -49,6 +49,10 @@ class AdaptiveManifoldState(AdaptiveState):
     def checks_start(self) -> bool:
         return True
 
+    @property
+    def is_constrained(self) -> bool:
+        return True
+
     def true_gradient(self, grads: PyTree) -> PyTree:
         return trees.unmask(self.line.gradient, grads)
 

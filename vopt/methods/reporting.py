@@ -2,7 +2,7 @@
 
 import jax
 
-from vopt._core import trees
+from vopt._core import protocols, trees
 from vopt._core.types import PyTree
 
 
@@ -24,12 +24,7 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
         >>> float(x), float(vopt.eval_params(state, x))
         (0.625, 0.75)
     """
-    return trees.ask("reported_point", state, params)
-
-
-def true_gradient(state: PyTree, grads: PyTree) -> PyTree:
-    """The uphill direction. Under a constraint that is not ∇f, which need not vanish there."""
-    return trees.ask("true_gradient", state, grads)
+    return protocols.reported_point(state, params)
 
 
 def behind(lead: PyTree, params: PyTree) -> PyTree:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import checks, extras, trees
+from vopt._core.protocols import Penalised, implementing, true_gradient
 from vopt._core.types import PyTree, Scalar
 from vopt.methods.products import dot
-from vopt.methods.reporting import true_gradient
 
 # The speed means little until the method has gathered some. Su, Boyd and Candès wait as long.
 _RUN_UP = 10
@@ -105,7 +105,7 @@ def restart(
     inner, asked = optax.with_extra_args_support(optimizer), _scheme(scheme)
 
     def rule_for(state: PyTree) -> _Scheme:
-        is_blind = asked is _SCHEMES["function"] and trees.having("has_penalty", state)
+        is_blind = asked is _SCHEMES["function"] and implementing(Penalised, state)
         return _SCHEMES["gradient"] if is_blind else asked
 
     def init(params: PyTree) -> RestartState:

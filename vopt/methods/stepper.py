@@ -35,6 +35,10 @@ class ConstrainedState(NamedTuple):
     def checks_start(self) -> bool:
         return True
 
+    @property
+    def is_constrained(self) -> bool:
+        return True
+
     def reported_point(self, params: PyTree) -> PyTree:
         return trees.unmask(self.point, params)
 

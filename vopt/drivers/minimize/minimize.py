@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from vopt._core import checks, trees
+from vopt._core.protocols import Constrained, implementing
 from vopt._core.types import Objective, PyTree, Scalar
 from vopt.drivers import objective
 from vopt.drivers.minimize.solve import solve
@@ -22,7 +23,7 @@ class _Method(Static):
     def __call__(self, constraint: Constraint | None, x0: PyTree) -> Any:
         if self.value is None:
             return adaptive_within(constraint)
-        constrained = trees.having("true_gradient", jax.eval_shape(self.value.init, x0))
+        constrained = implementing(Constrained, jax.eval_shape(self.value.init, x0))
         if any(map(trees.is_masked, jax.tree.leaves(constrained, is_leaf=trees.is_masked))):
             raise ValueError(
                 "minimize with a prox or manifold for a part of x, as through optax.partition, "

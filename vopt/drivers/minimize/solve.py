@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import trees
+from vopt._core.protocols import reported_point
 from vopt._core.types import PyTree
 from vopt.drivers import objective
 from vopt.drivers.minimize import implicit, inspection, landscapes, stopping
@@ -152,7 +153,7 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
         )
         reported = loop.iterate
         if land.constraint is not None:  # iterates may be infeasible, and are dearer to assess
-            reported = _evaluate(land, trees.ask("reported_point", loop.state, loop.iterate.x))
+            reported = _evaluate(land, reported_point(loop.state, loop.iterate.x))
             loop = _consider(land, loop._replace(probes=loop.probes + 1), reported)
         moved = stopping.distance(loop.point.x, before.point.x, x0)
         still = (moved <= tol) & (loop.steps - before.steps == length) & _is_finite(loop.point)
