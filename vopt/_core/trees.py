@@ -22,15 +22,24 @@ def as_float(value: Any) -> jax.Array:
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
+def is_numbers(node: Any, *, loosely: bool = False) -> bool:
+    """Whether this is a list of numbers, or of such lists, and so stands for one array.
+
+    In a point, tuples, arrays and empty lists are parts of the pytree. On the axis of a grid,
+    which is read `loosely`, they count as lists and numbers too.
+    """
+
+    def is_entry(item: Any) -> bool:
+        is_scalar = isinstance(item, numbers.Number) or (loosely and getattr(item, "ndim", 1) == 0)
+        return is_scalar or is_numbers(item, loosely=loosely)
+
+    if loosely:
+        return isinstance(node, list | tuple | range) and all(map(is_entry, node))
+    return isinstance(node, list) and bool(node) and all(map(is_entry, node))
+
+
 def as_point(tree: PyTree) -> PyTree:
     """Floating-point arrays for leaves. A list of plain numbers is one array, not a pytree."""
-
-    def is_numbers(node: Any) -> bool:
-        return (
-            isinstance(node, list)
-            and bool(node)
-            and all(isinstance(item, numbers.Number) or is_numbers(item) for item in node)
-        )
 
     def convert(leaf: Any) -> jax.Array:
         array = as_float(leaf)
@@ -83,10 +92,6 @@ def subtract(left: PyTree, right: PyTree) -> PyTree:
     return combine((1, left), (-1, right))
 
 
-def where(condition: Any, chosen: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
 def all_finite(tree: PyTree) -> jax.Array:
     flags = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
@@ -95,7 +100,7 @@ def all_finite(tree: PyTree) -> jax.Array:
 def value_and_grad(f: Callable[[PyTree], jax.Array], x: PyTree) -> tuple[jax.Array, PyTree]:
     """f and its direction of steepest ascent, which for complex x is JAX's gradient conjugated."""
     value, grad = jax.value_and_grad(f)(x)
-    return value, jax.tree.map(jnp.conj, grad)
+    return value, optax.tree.conj(grad)
 
 
 def is_masked(node: Any) -> bool:

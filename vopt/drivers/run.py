@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from vopt._core import checks, trees
 from vopt._core.types import Objective, PyTree
@@ -71,7 +72,7 @@ def _repeat(
         clock = carry[1].clock + length * stride
         (point, watch), records = _scan(body, carry, length)
         healthy = watch.healthy & _is_good(f, point) & _has_finite_values(records)
-        saved, at = trees.where(healthy, (point, clock), (watch.saved, watch.saved_at))
+        saved, at = optax.tree.where(healthy, (point, clock), (watch.saved, watch.saved_at))
         return (
             point,
             _Watch(clock, healthy, jax.lax.stop_gradient(saved), at, watch.shown),
@@ -97,7 +98,7 @@ def _replay(
         point, k, limit = carry
         following = step(point)
         good = _is_good(f, following)
-        return trees.where(good, (following, k + 1, limit), (point, k, k))
+        return optax.tree.where(good, (following, k + 1, limit), (point, k, k))
 
     start = watch.saved, watch.saved_at, limit
     point, k, _ = jax.lax.while_loop(lambda carry: carry[1] + 1 < carry[2], forward, start)

@@ -9,6 +9,7 @@ import numpy as np
 
 from vopt._core import checks, trees
 from vopt._core.types import Objective, PyTree, Scalar, Schedule
+from vopt._core.vectors import dot
 from vopt.lagrangians.rules import as_schedule
 
 _OfStep = Callable[[PyTree, PyTree, Any], Any]
@@ -74,8 +75,8 @@ def discrete_lagrangian(
         return jnp.where((k >= 0) & (k <= steps), table[k], jnp.nan)
 
     def Ld(x0: PyTree, x1: PyTree, k: Any) -> jax.Array:
-        moves = jax.tree.leaves(trees.subtract(x1, x0))
-        kinetic = at(masses, k) * sum(jnp.vdot(move, move).real for move in moves) / 2
+        move = trees.subtract(x1, x0)
+        kinetic = at(masses, k) * dot(move, move) / 2
         return kinetic - (at(weights, k) * f(x0) + at(weights[1:], k) * f(x1)) / 2
 
     def minus(x0: PyTree, x1: PyTree, k: Any) -> PyTree:

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
+from vopt._core import jaxprs
 from vopt._core.types import TimeFunction
 from vopt.lagrangians import samples as s
 from vopt.lagrangians.damping import INTEGRAL
@@ -73,15 +74,12 @@ def _dtype(var: Any) -> Any:
     return var.aval.dtype
 
 
-def _bind(jaxpr: Jaxpr, eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
-    """Apply one equation to ordinary arrays."""
-    inputs = {
-        var: jnp.asarray(arg, _dtype(var)) if _is_float(var) else arg
-        for var, arg in zip(eqn.invars, args, strict=True)
-        if not isinstance(var, Literal)
-    }
-    alone = jaxpr.replace(constvars=[], invars=list(inputs), outvars=eqn.outvars, eqns=[eqn])
-    return jax.core.eval_jaxpr(alone, [], *inputs.values())
+def _bind(eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
+    """Apply one equation to ordinary arrays, in the dtypes that it was traced with."""
+    pairs = zip(eqn.invars, args, strict=True)
+    return jaxprs.bind(
+        eqn, [jnp.asarray(x, _dtype(var)) if _is_float(var) else x for var, x in pairs]
+    )
 
 
 def _each_sample(bind: Callable[..., Any], args: Sequence[Any], part: str) -> list[jax.Array]:
@@ -113,7 +111,7 @@ class _Interpreter:
         self.time = time
         self.known: dict[Any, Any] = {}
 
-    def once(self, label: Any, args: Sequence[Any], compute: Callable[[], Any]) -> Any:
+    def once(self, label: Any, args: Sequence[Any], compute: Callable[..., Any]) -> Any:
         key = (label, *map(id, args))
         if key not in self.known:
             self.known[key] = compute(), args  # args stay alive, so their ids stay theirs
@@ -124,29 +122,20 @@ class _Interpreter:
             return value
         return self.once("lift", [value], lambda: s.constant(value, self.time))
 
-    def run(self, jaxpr: Jaxpr, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
-        env = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+    def equation(self, eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
+        args = [
+            self.once((var.aval, np.asarray(arg).tobytes()), [], lambda arg=arg: arg)
+            if isinstance(var, Literal)
+            else arg
+            for var, arg in zip(eqn.invars, args, strict=True)
+        ]
+        if eqn.primitive.name == "jit" and eqn.params["name"] != INTEGRAL:
+            return jaxprs.interpret(eqn.params["jaxpr"], args, self.equation)
+        label = (eqn.primitive, *eqn.params.items())
+        return self.once(label, args, functools.partial(self.apply, eqn, args))
 
-        def read(var: Any) -> Any:
-            if not isinstance(var, Literal):
-                return env[var]
-            return self.once((var.aval, np.asarray(var.val).tobytes()), [], lambda: var.val)
-
-        for eqn in jaxpr.eqns:
-            inputs = [read(var) for var in eqn.invars]
-            if eqn.primitive.name == "jit" and eqn.params["name"] != INTEGRAL:
-                inner = eqn.params["jaxpr"]
-                outputs = self.run(inner.jaxpr, inner.consts, inputs)
-            else:
-                label = (eqn.primitive, *eqn.params.items())
-                outputs = self.once(
-                    label, inputs, functools.partial(self.apply, jaxpr, eqn, inputs)
-                )
-            env.update(zip(eqn.outvars, outputs, strict=True))
-        return [read(var) for var in jaxpr.outvars]
-
-    def apply(self, jaxpr: Jaxpr, eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
-        name, bind = eqn.primitive.name, functools.partial(_bind, jaxpr, eqn)
+    def apply(self, eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
+        name, bind = eqn.primitive.name, functools.partial(_bind, eqn)
         varying = [var for var, x in zip(eqn.invars, args, strict=True) if isinstance(x, Samples)]
         if not varying:
             return bind(args)
@@ -176,5 +165,5 @@ def sample(functions: Sequence[TimeFunction], time: Samples) -> list[Samples]:
     traced = jax.make_jaxpr(lambda t: [fn(t) for fn in functions])(scalar)
     interpreter = _Interpreter(time)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        outputs = interpreter.run(traced.jaxpr, traced.consts, [time])
+        outputs = jaxprs.interpret(traced, [time], interpreter.equation)
         return [interpreter.lift(output) for output in outputs]

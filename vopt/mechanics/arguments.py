@@ -6,9 +6,11 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from vopt._core import checks, trees
 from vopt._core.types import PyTree
+from vopt._core.vectors import dot
 
 Lagrangian: TypeAlias = Callable[[PyTree, PyTree, Any], jax.Array]
 Field: TypeAlias = Callable[[PyTree, PyTree, Any], PyTree]  # its values are shaped like x
@@ -73,6 +75,4 @@ def force_pair(forces: Any) -> Forces:
 
 def pairing(covector: PyTree, vector: PyTree) -> jax.Array:
     """⟨p, v⟩, for p as `jax.grad` gives it: complex entries are not conjugated."""
-    dtype = trees.real_dtype(vector)
-    parts = jax.tree.map(lambda p, v: jnp.sum(p * v).real.astype(dtype), covector, vector)
-    return sum(jax.tree.leaves(parts), jnp.zeros((), dtype))
+    return dot(optax.tree.conj(covector), vector)

@@ -9,6 +9,7 @@ import numpy as np
 
 from vopt._core import checks, trees
 from vopt._core.types import PyTree, Scalar
+from vopt._core.vectors import max_norm
 from vopt.mechanics import arguments, continuous, newton
 from vopt.mechanics.arguments import Lagrangian
 from vopt.mechanics.failure import guarded
@@ -77,7 +78,7 @@ class Discretized:
         def action(inner: list[PyTree]) -> jax.Array:
             return self.action([x0, *inner, x1], k)
 
-        size = newton.largest((x0, x1))
+        size = max_norm((x0, x1))
         inner, failure, _ = newton.solve(jax.grad(action), self.chord(x0, x1), size)
         return action(inner), failure
 

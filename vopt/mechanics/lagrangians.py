@@ -8,12 +8,13 @@ import jax.numpy as jnp
 
 from vopt._core import checks, trees
 from vopt._core.types import Objective, PyTree, Scalar, TimeFunction
+from vopt._core.vectors import dot
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Field, Lagrangian
 
 
 def _half_square(v: PyTree) -> jax.Array:
-    return arguments.pairing(jax.tree.map(jnp.conj, v), v) / 2
+    return dot(v, v) / 2
 
 
 def _check_times(**functions: TimeFunction) -> None:

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from vopt._core import checks, trees
 from vopt._core.types import PyTree
-from vopt.mechanics import arguments, newton
+from vopt._core.vectors import max_norm
+from vopt.mechanics import arguments
 
 
 def symplecticity_defect(
@@ -34,7 +36,7 @@ def symplecticity_defect(
 
     def conjugate(x: PyTree, p: PyTree) -> tuple[PyTree, PyTree]:
         # The canonical partner of Im x is −Im p.
-        return x, jax.tree.map(jnp.conj, p)
+        return x, optax.tree.conj(p)
 
     state = arguments.pair(x, "p", p)
     z, unravel = trees.ravel(conjugate(*state))
@@ -73,7 +75,7 @@ def observed_order(method: Callable[[float], PyTree], reference: Any, hs: Sequen
     def error(h: float) -> float:
         truth = reference(h) if callable(reference) else reference
         found, truth = arguments.pair(method(h), "reference", truth)
-        size = float(newton.largest(trees.subtract(found, truth)))
+        size = float(max_norm(trees.subtract(found, truth)))
         if not (trees.all_finite((found, truth)) and size > 0):
             raise ValueError(f"The error at h = {h} is 0 or not finite, so it shows no order.")
         return size

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+import optax
 from jax.scipy.linalg import solve_triangular
 
 from vopt._core import trees
 from vopt._core.types import PyTree
+from vopt._core.vectors import max_norm, pseudo_random, tangent_solve
 from vopt.mechanics.failure import Failure, flag
 from vopt.mechanics.structure import is_entrywise
 
@@ -42,10 +43,6 @@ class _Search(NamedTuple):
     going: jax.Array
 
 
-def largest(tree: PyTree) -> jax.Array:
-    return jnp.max(jnp.abs(trees.ravel(tree)[0]), initial=0)
-
-
 def precision(tree: PyTree) -> float:
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
 
@@ -73,8 +70,7 @@ def _linearise(equations: _Equations, z: jax.Array, eps: float) -> _Linearised:
         return divide((right / rows)[permutation]) / columns
 
     # The inverse magnifies a vector without pattern by about its norm.
-    probe = jnp.asarray(np.cos(np.arange(z.size) ** 2.0), z.dtype)
-    error = eps * largest(divide(probe)) * jnp.abs(scaled).sum(1).max()
+    error = eps * max_norm(divide(pseudo_random(z))) * jnp.abs(scaled).sum(1).max()
     finite = trees.all_finite((jacobian, residual))
     failure = flag(~finite, Failure.NOT_FINITE) + flag(finite & ~(error < 0.02), Failure.SINGULAR)
     return _Linearised(solve, -solve(residual), error, failure)
@@ -86,9 +82,9 @@ def _is_noise(
     """Whether only rounding error can foil the step: it is tiny, and the slope holds along it."""
     step = linear.newton_step
     # The absolute term is for a root near 0 of terms that are not small, as in exp(z) − 1.
-    tiny = largest(step) <= (eps ** (2 / 3) + linear.error) * size + 64 * eps
+    tiny = max_norm(step) <= (eps ** (2 / 3) + linear.error) * size + 64 * eps
     _, change = jax.jvp(equations, (z + step / 2,), (step,))
-    return tiny & (largest(linear.solve(change) - step) < _FAST / 2 * largest(step))
+    return tiny & (max_norm(linear.solve(change) - step) < _FAST / 2 * max_norm(step))
 
 
 def _iterate(
@@ -98,17 +94,17 @@ def _iterate(
     linear = _linearise(equations, z, eps)
 
     def negligible(correction: jax.Array, z: jax.Array) -> jax.Array:
-        return largest(correction) <= 4 * eps * (offset + largest(z))
+        return max_norm(correction) <= 4 * eps * (offset + max_norm(z))
 
     step, usable = linear.newton_step, linear.failure == 0
-    in_noise = _is_noise(equations, z, linear, offset + largest(z), eps)
+    in_noise = _is_noise(equations, z, linear, offset + max_norm(z), eps)
 
     def attempt(old: _Search) -> _Search:
         trial = old.z + old.damping * old.correction
         following = -linear.solve(equations(trial))
-        ratio = largest(following) / largest(old.correction)
+        ratio = max_norm(following) / max_norm(old.correction)
         better = (ratio < 1 - old.damping / 4) & trees.all_finite(following)
-        z, correction = trees.where(better, (trial, following), (old.z, old.correction))
+        z, correction = optax.tree.where(better, (trial, following), (old.z, old.correction))
         converged = negligible(correction, z) | (in_noise & (ratio >= _FAST))
         going = jnp.where(better, ratio < _FAST, ~old.moved & (old.damping > eps))
         damping = jnp.where(better, 1, old.damping / 2)
@@ -138,10 +134,6 @@ def _newton(
     )
     # `custom_root` cannot differentiate past whole numbers.
     return root.value, jnp.stack(root[1:]).astype(guess.dtype)
-
-
-def _tangent_solve(linear: _Equations, right: jax.Array) -> jax.Array:
-    return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(right.shape, right.dtype)), right)
 
 
 def _after_one_step(value: PyTree, failure: jax.Array) -> Root:
@@ -177,5 +169,6 @@ def solve(equations: _Equations, guess: PyTree, offset: Any = 0.0) -> Root:
         return _solve_entrywise(equations, guess)
     flat, start, unravel = _flatten(equations, guess)
     search = functools.partial(_newton, jax.lax.stop_gradient(offset), precision(guess))
-    z, counts = jax.lax.custom_root(flat, start, search, _tangent_solve, has_aux=True)
+    linear = functools.partial(tangent_solve, dense=True)
+    z, counts = jax.lax.custom_root(flat, start, search, linear, has_aux=True)
     return Root(unravel(z), *counts.astype(jnp.int32))

@@ -29,7 +29,7 @@ def _tilted(f: Objective, x: PyTree, grads: PyTree) -> Objective:
 
     Otherwise weight decay, or whatever else comes earlier in a chain, would have no effect.
     """
-    given = jax.tree.map(jnp.conj, arguments.like("grads", grads, x))
+    given = optax.tree.conj(arguments.like("grads", grads, x))
     tilt = trees.subtract(given, jax.grad(f)(x))
 
     def tilted(y: PyTree) -> jax.Array:

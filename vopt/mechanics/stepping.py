@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from vopt._core import checks, trees
 from vopt._core.types import PyTree
+from vopt._core.vectors import max_norm
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Forces, Lagrangian, Step
 from vopt.mechanics.discretization import Discretized
@@ -35,7 +36,7 @@ def _solve_step(
         first, *inner = jax.grad(lambda early: action([*early, last], k))(early)
         return [trees.combine((1, p), (1, first), (1, forces[0](x, last, k))), *inner]
 
-    root = newton.solve(equations, [trees.zeros_like(x)] * unknowns, newton.largest(x))
+    root = newton.solve(equations, [trees.zeros_like(x)] * unknowns, max_norm(x))
     nodes = nodes_at(root.value)
     # By the equations this sum is ∂L_d/∂x₁ + F⁺. But here the kinetic terms cancel, and with
     # them the rounding error of x₁ − x₀, which a small h would magnify.

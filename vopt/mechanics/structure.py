@@ -52,7 +52,7 @@ def _result_kinds(eqn: JaxprEqn, kinds: Sequence[int]) -> list[int]:
     if not varying:
         return [_CONSTANT] * len(eqn.outvars)
     if eqn.primitive.name == "jit":
-        return _output_kinds(eqn.params["jaxpr"].jaxpr, kinds)
+        return _output_kinds(eqn.params["jaxpr"], kinds)
     sources = {kinds[place] for place in varying}
     if len(sources) == len(eqn.outvars) == 1 and _keeps_entries(eqn, varying):
         return list(sources)
@@ -72,6 +72,6 @@ def _output_kinds(jaxpr: Jaxpr, kinds: Sequence[int]) -> list[int]:
 
 def is_entrywise(equations: Callable[[PyTree], PyTree], unknown: PyTree) -> bool:
     """Whether equations(z) = c + d·z entry by entry, with c and d that do not depend on z."""
-    jaxpr = jax.make_jaxpr(equations)(unknown).jaxpr
+    jaxpr = jax.make_jaxpr(equations)(unknown)
     kinds = _output_kinds(jaxpr, range(len(jaxpr.invars)))
     return all(kind in (leaf, _CONSTANT) for leaf, kind in enumerate(kinds))

@@ -9,14 +9,14 @@ import optax
 
 from vopt._core import extras, trees
 from vopt._core.types import PyTree
+from vopt._core.vectors import dot, max_norm
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import Prox
 from vopt.methods import line_search
 from vopt.methods.adaptive_proximal import adaptive_proximal
-from vopt.methods.line_search import Search, Trial
-from vopt.methods.products import FIRST_MOVE, dot, largest
+from vopt.methods.line_search import FIRST_MOVE, Search, Trial
 
 _OVERLAP = 0.5  # Powell's test: gradients that overlap by more than this have lost conjugacy
 _ROUNDINGS = 100  # a change in f of fewer roundings than this is taken for noise
@@ -64,7 +64,7 @@ def _observe(line: Line, t: jax.Array, value: jax.Array, grads: PyTree, eps: flo
     faint = jnp.abs(change) <= _ROUNDINGS * eps * jnp.abs(line.value)
     # Where large terms of f cancel, its size says nothing of its noise, which is then about
     # eps·curvature·|x|². That can hide the rise of a short move, though not a jump.
-    length = largest(line.direction) / largest(line.origin) / eps ** (1 / 3)
+    length = max_norm(line.direction) / max_norm(line.origin) / eps ** (1 / 3)
     hidden = (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
     return Trial(t, jnp.where(faint | hidden, line_search.parabola_rise(t, slope), rise), slope)
 
@@ -74,11 +74,11 @@ def _turn(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next direction's weights of −∇f and of the present direction, and its fall."""
     # Gradients are measured in this unit, since their squares may leave the range of float32.
-    unit = jnp.maximum(largest(grads), jnp.finfo(trial.t.dtype).tiny ** 0.9)
+    unit = jnp.maximum(max_norm(grads), jnp.finfo(trial.t.dtype).tiny ** 0.9)
     new, old = trees.combine((1 / unit, grads)), trees.combine((1 / unit, line.gradient))
     square, overlap = dot(new, new), dot(new, old)
 
-    size = largest(x)
+    size = max_norm(x)
     first = jnp.where(square > 0, FIRST_MOVE * jnp.where(size > 0, size, 1) / unit, 0)
     # The step that would have been exact on this line is the guess for the next.
     stretch = jnp.where(line.fall > 0, trial.t / jnp.maximum(1 + trial.slope, 0.1), 1)
@@ -105,7 +105,7 @@ def _advance(
 
     direction = trees.combine((jnp.where(done, keep, 0), here.direction), (-step, grads))
     turned = Line(x, direction, grads, value, fall, step), line_search.begin(value.dtype)
-    line, following = trees.where(done, turned, (line, line_search.refine(search, trial)))
+    line, following = optax.tree.where(done, turned, (line, line_search.refine(search, trial)))
     mu = jnp.where(done, keep, following.stride) / search.stride
     mu, eta = jnp.where(search.stride == 0, 0, mu), jnp.where(done, step, 0)
     return AdaptiveState(optax.safe_increment(state.count), mu, eta, line, following)

@@ -11,8 +11,9 @@ import optax
 
 from vopt._core import extras, trees
 from vopt._core.types import PyTree
+from vopt._core.vectors import dot, max_norm
 from vopt.geometry.proximal import Prox
-from vopt.methods.products import FIRST_MOVE, dot, largest
+from vopt.methods.line_search import FIRST_MOVE
 from vopt.methods.stepper import ConstrainedState, ProximalState, advance_within, at_rest
 
 _GROWTH = 1.2  # of η per update, unless it is far too small
@@ -41,7 +42,7 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
     """Whether the move from `last` is accepted, and the next η."""
     eps, move = float(jnp.finfo(eta.dtype).eps), trees.subtract(now.x, last.x)
     # In units of the move and of η, no product depends on the scale of x or of f.
-    unit = jnp.maximum(largest(move), jnp.finfo(eta.dtype).tiny ** 0.5)
+    unit = jnp.maximum(max_norm(move), jnp.finfo(eta.dtype).tiny ** 0.5)
     dx = trees.combine((1 / unit, move))
     dg = trees.combine((eta / unit, trees.subtract(now.gradient, last.gradient)))
     # Entries that the map holds still do not limit the step of the others.
@@ -50,14 +51,14 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
     # A step onto a plateau bends little, but f lies far above its tangent there.
     noise = _ROUNDINGS * eps * jnp.abs(last.value)
     above = (now.value - last.value - dot(move, last.gradient) - noise) * eta / unit / unit
-    is_long = unit > eps ** (1 / 3) * largest(last.x)
+    is_long = unit > eps ** (1 / 3) * max_norm(last.x)
     steep = jnp.maximum(bend, jnp.where(is_long, above, 0))
     accepted = (steep <= _UNSTABLE * square) & jnp.isfinite(change) & jnp.isfinite(now.value)
 
     best = jnp.where(change > 0, jnp.abs(bend) / change, jnp.inf)  # as a multiple of η
     factor = jnp.minimum(jnp.clip(best / 20, _GROWTH, 100), jnp.maximum(best, 0.5))
     # Where f is linear η would grow until x − η·∇f had lost x's digits.
-    room = eps**-0.25 * largest(now.x) / (eta * largest(pull))
+    room = eps**-0.25 * max_norm(now.x) / (eta * max_norm(pull))
     factor = jnp.where(square > 0, jnp.fmin(factor, jnp.maximum(room, 1)), 1)
     shrink = jnp.clip(jnp.nan_to_num(square / steep), 0.1, 0.5)
     return accepted, eta * jnp.where(accepted, factor, shrink)
@@ -75,11 +76,11 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         value = extras.value("adaptive_momentum", params, extra)
         now = trees.cast_like(Visit(params, grads, value), state.last)
         accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
-        size, pull = jax.lax.stop_gradient((largest(now.x), largest(now.gradient)))
+        size, pull = jax.lax.stop_gradient((max_norm(now.x), max_norm(now.gradient)))
         first = FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(pull > 0, pull, 1)
         accepted, eta = accepted | (state.eta == 0), jnp.where(state.eta == 0, first, eta)
 
-        base = trees.where(accepted, now, state.last)
+        base = optax.tree.where(accepted, now, state.last)
         lead = trees.combine((accepted, state.inner.memory))
         _, lead, point, descent = advance_within(prox, 1, eta, True, lead, base.gradient, base.x)
         # Momentum from an infeasible base would not shrink with η, and could be refused for ever.

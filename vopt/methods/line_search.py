@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from vopt._core import trees
 
+FIRST_MOVE = 0.3  # of a method that knows no curvature yet, as a share of the size of x
 _DECREASE = 1e-4  # Wolfe's two conditions: φ(t) ≤ −_DECREASE·t and |φ′(t)| ≤ _FLAT
 _FLAT = 0.3
 # Conjugacy needs exact searches, and on a parabola, where it pays most, one more trial is exact.
@@ -75,12 +77,12 @@ def refine(search: Search, trial: Trial) -> Search:
     """Take in a trial that did not end the search, and place the next."""
     # Outside f's domain, a made-up rise sends the search most of the way back.
     wall = Trial(trial.t, trial.t, jnp.zeros_like(trial.t))
-    trial = trees.where(trees.all_finite(trial), trial, wall)
+    trial = optax.tree.where(trees.all_finite(trial), trial, wall)
     fell_short = _has_fallen(trial) & (trial.slope < 0)
-    short, long = trees.where(fell_short, (trial, search.long), (search.short, trial))
+    short, long = optax.tree.where(fell_short, (trial, search.long), (search.short, trial))
 
     bracketed = long.t > 0
-    a, b = trees.where(bracketed, (short, long), (search.short, short))
+    a, b = optax.tree.where(bracketed, (short, long), (search.short, short))
     share = _cubic_minimum(a, b)
     slow = (search.long.t > 0) & (long.t - short.t > 2 / 3 * (search.long.t - search.short.t))
     inside = jnp.where(slow, 0.5, jnp.clip(jnp.nan_to_num(share, nan=0.1), _MARGIN, 1 - _MARGIN))

@@ -10,7 +10,7 @@ import optax
 from vopt._core import checks, extras, trees
 from vopt._core.protocols import Penalised, implementing, true_gradient
 from vopt._core.types import PyTree, Scalar
-from vopt.methods.products import dot
+from vopt._core.vectors import dot
 
 # The speed means little until the method has gathered some. Su, Boyd and Candès wait as long.
 _RUN_UP = 10
@@ -122,7 +122,7 @@ def restart(
             extras.require('restart with scheme="function"', "value", value, call)
         due = (state.age > 0) & rule.is_due(state, grads, value)
         rest = inner.init(trees.zeros_like(grads) if params is None else params)
-        start = trees.where(due, trees.cast_like(rest, state.inner), state.inner)
+        start = optax.tree.where(due, trees.cast_like(rest, state.inner), state.inner)
         move, following = inner.update(grads, start, params, **extra)
         return move, RestartState(
             restarts=jnp.where(due, optax.safe_increment(state.restarts), state.restarts),

@@ -8,9 +8,9 @@ import optax
 
 from vopt._core import checks, extras, trees
 from vopt._core.types import Objective, PyTree, Scalar
+from vopt._core.vectors import dot
 from vopt.geometry import mirrors
 from vopt.geometry.mirrors import Mirror
-from vopt.methods.products import dot
 from vopt.methods.reporting import behind
 from vopt.methods.taylor.step import TaylorState, taylor_step
 

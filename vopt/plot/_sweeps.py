@@ -8,23 +8,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from vopt.drivers.sweeps.grid import is_array
 from vopt.plot._canvas import HUGE, axes_or_new, mark_top_edge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _is_array(node: Any) -> bool:
-    """Whether a sequence is one array. A tuple of arrays is several, which vary together."""
-    if not isinstance(node, list | tuple | range) or any(isinstance(i, Mapping) for i in node):
-        return False
-    return not isinstance(node, tuple) or all(np.ndim(item) == 0 for item in node)
-
-
 def _positions(name: str, axis: Any) -> tuple[str, np.ndarray]:
     """An axis's title, and its places: the numbers themselves if distinct, or else indices."""
-    leaves = jax.tree.leaves(axis, is_leaf=_is_array)
-    lengths = {len(leaf) if _is_array(leaf) or np.ndim(leaf) else 0 for leaf in leaves}
+    leaves = jax.tree.leaves(axis, is_leaf=is_array)
+    lengths = {len(leaf) if is_array(leaf) or np.ndim(leaf) else 0 for leaf in leaves}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"grid[{name!r}] must hold arrays with one leading length, at least 1.")
     dtype = getattr(leaves[0][0], "dtype", float)

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from vopt._core import trees
-from vopt.drivers.minimize.stopping import size
+from vopt._core.vectors import max_norm
 
 # Of an offset: what rounding and constraints leave of it, and the gradient there.
 Look = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
@@ -35,20 +35,20 @@ class _Model(NamedTuple):
 
 
 def _refine(look: Look, gradient: jax.Array, eps: float, model: _Model) -> _Model:
-    move, there = look(model.direction / size(model.direction))
+    move, there = look(model.direction / max_norm(model.direction))
     change, first = there - gradient, model.looks == 0
-    bend, steepest = jnp.sum(move * change), jnp.fmax(model.steepest, size(change))
+    bend, steepest = jnp.sum(move * change), jnp.fmax(model.steepest, max_norm(change))
     # The gradient may have no part in the direction that leads off a saddle. So the first move is
     # an arbitrary one, weighted to change the residual by about its own size.
-    arbitrary = jnp.clip(size(gradient) / steepest, eps**0.5, 1)
+    arbitrary = jnp.clip(max_norm(gradient) / steepest, eps**0.5, 1)
     weight = jnp.where(first, arbitrary, -jnp.sum(move * model.residual) / jnp.abs(bend))
     weight = jnp.nan_to_num(weight).clip(-(eps**-2), eps**-2)
     step, residual = model.step + weight * move, model.residual + weight * change
 
-    new, old = residual / size(residual), model.residual / size(residual)
+    new, old = residual / max_norm(residual), model.residual / max_norm(residual)
     conjugate = ~first & (bend > 0) & (jnp.abs(jnp.sum(new * old)) <= _OVERLAP * jnp.sum(new * new))
     keep = jnp.where(conjugate, jnp.sum(residual * (change / bend)), 0)
-    hollow, dip = trees.where(bend < model.dip, (move, bend), (model.hollow, model.dip))
+    hollow, dip = optax.tree.where(bend < model.dip, (move, bend), (model.hollow, model.dip))
     return _Model(step, residual, keep * move - residual, hollow, dip, steepest, model.looks + 1)
 
 
@@ -59,8 +59,8 @@ def _is_borne_out(
 
     Noise in a direction that f ignores can make a long step or a negative bend, but does not last.
     """
-    far, stretch = size(model.step) > reach, eps**-0.25
-    share = jnp.minimum(jnp.maximum(reach, _CLEAR) / size(model.step), 1) / 2
+    far, stretch = max_norm(model.step) > reach, eps**-0.25
+    share = jnp.minimum(jnp.maximum(reach, _CLEAR) / max_norm(model.step), 1) / 2
     move, there = look(jnp.where(far, share * model.step, stretch * model.hollow))
     modelled = gradient + share * (model.residual - gradient)
     expected = jnp.where(far, jnp.sum(move * modelled), stretch**2 * model.dip)
@@ -78,16 +78,16 @@ def finds_way_down(
 
     def is_open(model: _Model) -> jax.Array:
         # A smaller residual could not hide a long step, even at a condition number of 1/eps.
-        unsolved = size(model.residual) > eps**1.5 * model.steepest
+        unsolved = max_norm(model.residual) > eps**1.5 * model.steepest
         # A slight dip may be noise. If it is not, going on makes it plain.
         convex = model.dip >= -(eps**0.25) * model.steepest * jnp.sum(model.hollow**2)
-        undecided = unsolved & convex & (size(model.step) <= jnp.maximum(reach, _CLEAR))
+        undecided = unsolved & convex & (max_norm(model.step) <= jnp.maximum(reach, _CLEAR))
         return (model.looks < most) & (undecided | (model.looks == 0))
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros((), gradient.dtype)
     model = _Model(zeros, gradient, start, zeros, zero, zero, jnp.zeros((), jnp.int32))
     model = jax.lax.while_loop(is_open, functools.partial(_refine, look, gradient, eps), model)
-    suspect = (size(model.step) > reach) | (model.dip < 0)
+    suspect = (max_norm(model.step) > reach) | (model.dip < 0)
     found = jax.lax.cond(
         suspect,
         lambda: _is_borne_out(look, gradient, model, reach, eps),

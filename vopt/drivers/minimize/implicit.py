@@ -9,14 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.sparse.linalg import cg
 
 from vopt._core import trees
 from vopt._core.types import PyTree
-
-_Linear = Callable[[jax.Array], jax.Array]
+from vopt._core.vectors import tangent_solve
 
 
 def _hoist(fn: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -37,17 +34,6 @@ def as_constant(compute: Callable[[], Any]) -> Any:
     return opened(jax.lax.stop_gradient(values))
 
 
-def _solve(hessian: _Linear, b: jax.Array) -> jax.Array:
-    """Conjugate gradients, with NaN in place of an answer that does not solve the system."""
-    eps = float(jnp.finfo(b.dtype).eps)
-    # The squares of a tiny or huge b would leave the range of float32.
-    unit = jnp.abs(b).max(initial=0)
-    b = b / jnp.where(unit > 0, unit, 1)
-    x, _ = cg(hessian, b, tol=eps**0.75, maxiter=1000 + 10 * b.size)
-    solved = jnp.linalg.norm(hessian(x) - b) <= eps**0.25 * jnp.linalg.norm(b)
-    return jnp.where(solved, unit * x, jnp.nan)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(condition: Callable[..., Any], theta: list[Any], x: PyTree, value: jax.Array) -> Any:
     return x, value
@@ -64,7 +50,7 @@ def _root_jvp(condition: Callable[..., Any], primals: Any, tangents: Any) -> Any
     _, (value_dot, push) = jax.jvp(at_fixed_x, ({i: theta[i] for i in moving},), (moving,))
     vector, unravel = trees.ravel(x)
     _, hessian = jax.linearize(lambda v: trees.ravel(condition(theta, unravel(v))[1])[0], vector)
-    x_dot = jax.lax.custom_linear_solve(hessian, -trees.ravel(push)[0], _solve, symmetric=True)
+    x_dot = tangent_solve(hessian, -trees.ravel(push)[0], dense=False)
     return (x, value), (unravel(x_dot), value_dot)
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from vopt._core import trees
 from vopt._core.types import PyTree
+from vopt._core.vectors import max_norm, pseudo_random
 from vopt.drivers.minimize import curvature, stopping
 from vopt.drivers.minimize.landscapes import Free
-from vopt.drivers.minimize.stopping import size
 
 # At a kink the slope turns too, but is no steeper on the far side. At a smooth minimum it is.
 _STEEPER = 10
@@ -28,13 +28,6 @@ class Site(NamedTuple):
     eps: float
 
 
-def _anywhere(like: jax.Array, seed: jax.Array) -> jax.Array:
-    """A direction with no symmetry and no small entry."""
-    frequency = (1 + seed % 1000).astype(like.dtype)
-    wave = jnp.cos(frequency * jnp.arange(like.size, dtype=like.dtype) + 1)
-    return (wave + jnp.sign(wave)) / 2
-
-
 def probe(land: Free, site: Site, uphill: PyTree, lately: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Whether f curves up at the distance `tol` downhill from x, and whether it is level there.
 
@@ -43,7 +36,7 @@ def probe(land: Free, site: Site, uphill: PyTree, lately: jax.Array) -> tuple[ja
     (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
     here = trees.ravel(uphill)[0] * units
     # Where nothing is downhill, any direction may show up a maximum.
-    downhill = jnp.where(size(here) > 0, -here / size(here), _anywhere(vector, jnp.int32(0)))
+    downhill = jnp.where(max_norm(here) > 0, -here / max_norm(here), pseudo_random(vector))
     aim = unravel(vector + site.tol * units * downhill)
     near = land.settle(aim)
     there = trees.ravel(land.uphill(near, trees.value_and_grad(land.f, near)[1]))[0] * units
@@ -51,7 +44,9 @@ def probe(land: Free, site: Site, uphill: PyTree, lately: jax.Array) -> tuple[ja
     asked, allowed = (stopping.distance(y, site.x, site.x0) for y in (aim, near))
     after = jnp.where(allowed < asked / 2, 0, jnp.sum(there * downhill))
     limits = jnp.finfo(there.dtype)
-    fading = (lately > 0) & (lately < limits.tiny**0.5) & (size(there) < limits.tiny / limits.eps)
+    fading = (
+        (lately > 0) & (lately < limits.tiny**0.5) & (max_norm(there) < limits.tiny / limits.eps)
+    )
     return (after > -_STEEPER * jnp.sum(here * downhill)) & ~fading, (after == 0) & ~fading
 
 
@@ -65,7 +60,7 @@ def finds_way_down(
     (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
     radius = site.eps**0.5
     # Another start each time gives noise that once passed for a way down no second chance.
-    move = unravel(radius * units * _anywhere(vector, steps))
+    move = unravel(radius * units * pseudo_random(vector, steps))
     move, uphill = land.around(site.x, site.grad, move)
 
     def look(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -74,5 +69,5 @@ def finds_way_down(
         return (trees.ravel(near)[0] - vector) / units / radius, trees.ravel(there)[0] * units
 
     here, start = trees.ravel(uphill(site.x, site.grad))[0] * units, trees.ravel(move)[0] / units
-    most = jnp.where(wanted & (size(start) > 0), _LEAST_LOOKS + steps // _LOOKS_DIVISOR, 0)
+    most = jnp.where(wanted & (max_norm(start) > 0), _LEAST_LOOKS + steps // _LOOKS_DIVISOR, 0)
     return curvature.finds_way_down(look, here, start, _REACH * site.tol / radius, site.eps, most)

@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from vopt._core import trees
 from vopt._core.types import Objective, PyTree
+from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import implicit
-from vopt.drivers.minimize.stopping import size
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
@@ -49,8 +50,8 @@ class OnManifold(Free):
     def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
         tangent = manifolds.project(self.constraint, x, grad)
         # What rounding leaves of a normal gradient need not be tangent, so it shows no way down.
-        is_noise = size(tangent) < 4 * jnp.finfo(size(grad).dtype).eps * size(grad)
-        return trees.where(is_noise, trees.zeros_like(tangent), tangent)
+        is_noise = max_norm(tangent) < 4 * jnp.finfo(max_norm(grad).dtype).eps * max_norm(grad)
+        return optax.tree.where(is_noise, trees.zeros_like(tangent), tangent)
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """Seen through the retraction at x, the problem is a free one with its minimum at 0."""
@@ -72,7 +73,7 @@ class Penalised(Free):
 
     def _trial_step(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> tuple[Any, ...]:
         """A step η that is short but far above rounding, x − η·∇f, and its proximal point."""
-        extent, pull = size(x), size(grad)
+        extent, pull = max_norm(x), max_norm(grad)
         reach = jnp.finfo(extent.dtype).eps ** 0.25 * jnp.where(extent > 0, extent, 1)
         eta = reach / jnp.where(pull > jnp.finfo(pull.dtype).tiny ** 0.5 * reach, pull, 1)
         eta = jnp.fmin(eta, longest)
@@ -84,7 +85,7 @@ class Penalised(Free):
         grad = trees.value_and_grad(self.f, x)[1]
         y = self._trial_step(x, grad)[2]
         change = trees.subtract(trees.value_and_grad(self.f, y)[1], grad)
-        longest = size(trees.subtract(y, x)) / size(change)
+        longest = max_norm(trees.subtract(y, x)) / max_norm(change)
         return self._trial_step(x, grad, jnp.where(longest > 0, longest, jnp.inf))
 
     def uphill(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> PyTree:
@@ -99,7 +100,7 @@ class Penalised(Free):
 
     def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
         """Entries that the move would take to a kink are held, and no step reaches another."""
-        length, steepness = size(move), size(self.uphill(x, grad))
+        length, steepness = max_norm(move), max_norm(self.uphill(x, grad))
         eta, z, y = self._trial_step(x, grad, length / steepness)
         out, back = (
             trees.subtract(self.constraint(trees.combine((1, z), (sign, move)), eta), y)
@@ -113,7 +114,7 @@ class Penalised(Free):
 
         def uphill(near: PyTree, pull: PyTree) -> PyTree:
             pull = where_free(pull, grad)
-            change = size(trees.subtract(pull, grad))
+            change = max_norm(trees.subtract(pull, grad))
             return where_free(self.uphill(near, pull, length / (steepness + change)), zeros)
 
         return where_free(out, zeros), uphill

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from vopt._core import trees
 from vopt._core.protocols import reported_point
 from vopt._core.types import PyTree
+from vopt._core.vectors import max_norm
 from vopt.drivers import objective
 from vopt.drivers.minimize import implicit, inspection, landscapes, stopping
 from vopt.drivers.minimize.landscapes import Free
@@ -65,7 +67,7 @@ def _evaluate(land: Free, x: PyTree) -> _Iterate:
 def _assess(land: Free, iterate: _Iterate) -> tuple[_Point, PyTree]:
     x, value, grad = iterate
     uphill = land.uphill(x, grad)
-    return _Point(x, land.rank(x, value), stopping.size(uphill)), uphill
+    return _Point(x, land.rank(x, value), max_norm(uphill)), uphill
 
 
 def _is_finite(point: _Point) -> jax.Array:
@@ -85,7 +87,7 @@ def _note(progress: _Progress, point: _Point, step: jax.Array) -> _Progress:
     # Near a minimum the values tie long before x is accurate, and the gradient decides.
     wins = (point.steepness < best.steepness) | ~_is_lowest(best, progress)
     return progress._replace(
-        best=trees.where(finite & _is_lowest(point, progress) & wins, point, best),
+        best=optax.tree.where(finite & _is_lowest(point, progress) & wins, point, best),
         flattest=jnp.where(flatter, point.steepness, progress.flattest),
         improved_at=jnp.where(lower | flatter, step, progress.improved_at),
         finite_at=jnp.where(finite, step, progress.finite_at),
@@ -116,7 +118,7 @@ def _failure(loop: _Loop, barely_moved: jax.Array, max_steps: jax.Array) -> jax.
     progress = loop.progress
     since = loop.steps - jnp.maximum(_LEAST_PATIENCE, loop.steps // _PATIENCE_DIVISOR)
     # A slow fall such as −log x overflows nothing, but carries x to where its square would.
-    escaped = jnp.isinf(stopping.size(progress.best.x) ** 2) | jnp.isneginf(progress.lowest)
+    escaped = jnp.isinf(max_norm(progress.best.x) ** 2) | jnp.isneginf(progress.lowest)
     cases = {
         Status.DIVERGED: escaped | ~trees.all_finite(loop.point.x) | (progress.finite_at <= since),
         Status.STALLED: _is_at_rest(loop) | (barely_moved & (progress.improved_at <= since)),
@@ -182,7 +184,7 @@ def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Arr
     loop = _Loop(first, state, start, uphill, progress, zero, zero, status)
     loop = jax.lax.while_loop(lambda loop: loop.status == _RUNNING, one_round, loop)
     converged = loop.status == np.int32(Status.CONVERGED)
-    x, value, _ = trees.where(converged, loop.point, loop.progress.best)
+    x, value, _ = optax.tree.where(converged, loop.point, loop.progress.best)
     return Solution(x, value, loop.steps, 1 + loop.steps + loop.probes, loop.status)
 
 

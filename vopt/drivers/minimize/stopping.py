@@ -10,21 +10,18 @@ import jax.numpy as jnp
 
 from vopt._core import trees
 from vopt._core.types import PyTree
-
-
-def size(tree: PyTree) -> jax.Array:
-    return jnp.abs(trees.ravel(tree)[0]).max(initial=0)
+from vopt._core.vectors import max_norm
 
 
 def units(x: PyTree, x0: PyTree) -> jax.Array:
     """What each entry's error is relative to: |x_i| + 1, with less than 1 if all of x is small."""
-    extent = jnp.maximum(size(x), size(x0))
+    extent = jnp.maximum(max_norm(x), max_norm(x0))
     return jnp.abs(trees.ravel(x)[0]) + jnp.where(extent > 0, jnp.minimum(extent, 1), 1)
 
 
 def distance(x: PyTree, other: PyTree, x0: PyTree) -> jax.Array:
     """The largest difference of an entry, in the units of the tolerance."""
-    return size(trees.ravel(trees.subtract(x, other))[0] / units(x, x0))
+    return max_norm(trees.ravel(trees.subtract(x, other))[0] / units(x, x0))
 
 
 def is_creeping(

@@ -1,8 +1,8 @@
 """A grid of named axes, held on the host, and its results as columns."""
 
 import dataclasses
+import functools
 import math
-import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks
+from vopt._core import checks, trees
 from vopt._core.types import PyTree
 
 
@@ -31,17 +31,10 @@ def from_data(data: Any, like: Any) -> Any:
     return jax.random.wrap_key_data(data, impl=impls[0])
 
 
-def _is_numbers(node: Any) -> bool:
-    """Whether this is a list of numbers, or of such lists, and so one array."""
-    return isinstance(node, list | tuple | range) and all(
-        isinstance(item, numbers.Number) or getattr(item, "ndim", None) == 0 or _is_numbers(item)
-        for item in node
-    )
-
-
-def _is_array(node: Any) -> bool:
-    # A tuple of lists is a pair of axes that vary together.
-    return _is_numbers(node) and not (isinstance(node, tuple) and any(map(_is_numbers, node)))
+def is_array(node: Any) -> bool:
+    """Whether a part of an axis is one array. A tuple of lists is several, which vary together."""
+    is_numbers = functools.partial(trees.is_numbers, loosely=True)
+    return is_numbers(node) and not (isinstance(node, tuple) and any(map(is_numbers, node)))
 
 
 def _as_array(name: str, leaf: Any) -> Any:
@@ -63,7 +56,7 @@ def _as_array(name: str, leaf: Any) -> Any:
 
 
 def _as_axis(name: str, axis: Any) -> PyTree:
-    tree = jax.tree.map(lambda leaf: _as_array(name, leaf), axis, is_leaf=_is_array)
+    tree = jax.tree.map(lambda leaf: _as_array(name, leaf), axis, is_leaf=is_array)
     leaves = jax.tree.leaves(tree)
     if any(leaf.ndim == 0 for leaf in leaves):
         raise ValueError(f"Axis {name!r} holds a single number. Put it in a list, or in an array.")

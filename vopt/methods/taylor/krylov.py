@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from vopt._core.vectors import pseudo_random
 from vopt.methods.taylor.regulariser import Regulariser, norm
 
 Product = Callable[[jax.Array], jax.Array]
 
-MAX_PRODUCTS = 2000
+_MAX_PRODUCTS = 2000
 _MAX_PROBES = 300
 _MAX_ESCAPES = 8
 _UNSEEN = 1e-3  # about the chance that a finished probe has missed negative curvature
@@ -52,7 +53,7 @@ def _descend(product: Product, term: Regulariser, pull: jax.Array, start: _Desce
         return _Descent(s, slope, residual, beta * at.direction - residual, done, at.products + 1)
 
     return jax.lax.while_loop(
-        lambda at: ~at.done & (at.products < MAX_PRODUCTS) & jnp.isfinite(at.s[0]), iterate, start
+        lambda at: ~at.done & (at.products < _MAX_PRODUCTS) & jnp.isfinite(at.s[0]), iterate, start
     )
 
 
@@ -62,14 +63,6 @@ class _Probe(NamedTuple):
     energy: jax.Array
     margin: jax.Array
     products: jax.Array
-
-
-def _noise(like: jax.Array) -> jax.Array:
-    """Fixed pseudo-random numbers in (−1, 1), by a hash that costs a tenth of `jax.random`."""
-    bits = jnp.arange(1, len(like) + 1, dtype=jnp.uint32)
-    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return bits.astype(like.dtype) / 2.0**31 - 1
 
 
 def _negative_direction(product: Product, shift: jax.Array, like: jax.Array) -> jax.Array:
@@ -94,7 +87,7 @@ def _negative_direction(product: Product, shift: jax.Array, like: jax.Array) -> 
     def unfinished(at: _Probe) -> jax.Array:
         return (at.energy > 0) & (norm(at.residual) > _UNSEEN) & (at.products < _MAX_PROBES)
 
-    noise = _noise(like)
+    noise = pseudo_random(like)
     start = _Probe(noise, noise, jnp.ones_like(shift), shift, jnp.int32(0))
     end = jax.lax.while_loop(unfinished, iterate, start)
     return jnp.where(end.energy < 0, end.direction, 0)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from vopt._core import trees
 from vopt._core.types import Objective
+from vopt._core.vectors import matrix_of, tangent_solve
 from vopt.methods.taylor import dense, krylov
 from vopt.methods.taylor.regulariser import Regulariser, norm
 
@@ -51,16 +52,12 @@ class Model(NamedTuple):
         return stacked.sum(), jnp.abs(stacked).sum()
 
 
-def _matrix(product: krylov.Product, like: jax.Array) -> jax.Array:
-    return jax.vmap(product)(jnp.eye(len(like), dtype=like.dtype))
-
-
 def _minimise_quadratic(
     model: Model, g: jax.Array, product: krylov.Product, term: Regulariser, shift: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     if not model.is_dense:
         return krylov.minimise(g, product, term, norm(model.g))
-    H = _matrix(product, g)
+    H = matrix_of(product, g)
     return jnp.where(jnp.isfinite(H).all(), dense.minimise(g, H, term, shift), jnp.nan), jnp.array(
         True
     )
@@ -87,7 +84,7 @@ def _minimise_polynomial(model: Model, shift: jax.Array) -> tuple[jax.Array, jax
         falls = value <= at.value + eps**0.75 * size
         solved = exact & (norm(move) <= eps**0.5 * norm(s))  # the error is this move squared
         stiffer = 4 * at.sigma + p * (value - at.value) / norm(move) ** p
-        s, value = trees.where(falls | solved, (s, value), (at.s, at.value))
+        s, value = optax.tree.where(falls | solved, (s, value), (at.s, at.value))
         weight = jnp.where(falls, jnp.maximum(sigma, at.sigma / 8), stiffer)
         return _Search(s, value, weight, solved, at.tries + 1)
 
@@ -99,21 +96,6 @@ def _minimise_polynomial(model: Model, shift: jax.Array) -> tuple[jax.Array, jax
         unfinished, refine, _Search(*origin, sigma, jnp.array(False), jnp.int32(0))
     )
     return jnp.where(end.solved | (end.value < 0), end.s, jnp.nan), end.solved
-
-
-def _solve_linear(is_dense: bool, product: krylov.Product, b: jax.Array) -> jax.Array:
-    """Solve with the model's Hessian. It is singular only at an s = 0 that has no derivative."""
-    info = jnp.finfo(b.dtype)
-    if is_dense:
-        matrix = _matrix(product, b)
-        ridge = info.eps * jnp.abs(matrix).max() + info.tiny**0.25
-        return jnp.linalg.solve(matrix + ridge * jnp.eye(len(b), dtype=b.dtype), b)
-    ridge, tolerance = float(info.tiny) ** 0.25, float(info.eps) ** 0.8
-
-    def solve(apply: krylov.Product, b: jax.Array) -> jax.Array:
-        return jax.scipy.sparse.linalg.cg(apply, b, tol=tolerance, maxiter=krylov.MAX_PRODUCTS)[0]
-
-    return jax.lax.custom_linear_solve(lambda v: product(v) + ridge * v, b, solve, symmetric=True)
 
 
 def minimise(model: Model, curvature: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -141,7 +123,7 @@ def minimise(model: Model, curvature: jax.Array) -> tuple[jax.Array, jax.Array, 
             [jnp.where(jnp.isfinite(seen), seen, 0), (solved & finite).astype(s.dtype)]
         )
 
-    linear = functools.partial(_solve_linear, model.is_dense)
+    linear = functools.partial(tangent_solve, dense=model.is_dense, regularise=True)
     s, (seen, solved) = jax.lax.custom_root(
         model.gradient, jnp.zeros_like(model.g), solve, linear, has_aux=True
     )
