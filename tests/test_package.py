@@ -35,6 +35,7 @@ def test_import_has_no_side_effects():
 
 MAY_IMPORT = {
     "methods": {"lagrangians", "geometry"},
+    "mechanics": {"lagrangians"},
     "drivers": {"geometry"},
     "plot": {"drivers", "lagrangians"},
 }

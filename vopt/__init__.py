@@ -3,7 +3,7 @@
 from vopt import geometry, mechanics, plot, problems
 from vopt.drivers.minimize.minimize import minimize
 from vopt.drivers.results import Solution, Status, Trajectory
-from vopt.drivers.run import run
+from vopt.drivers.runs.run import run
 from vopt.drivers.sweeps.grid import columns
 from vopt.drivers.sweeps.sweep import sweep
 from vopt.lagrangians.converse import discrete_lagrangian

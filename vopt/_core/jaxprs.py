@@ -1,8 +1,9 @@
 """Walking a jaxpr, which is JAX's record of what a function computes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, cast
 
+import jax
 from jax.extend.core import JaxprEqn, Literal, Var
 
 
@@ -60,3 +61,7 @@ def equations(jaxpr: Traced) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in inner_jaxprs(eqn):
             yield from equations(inner)
+
+
+def type_of(atom: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)

@@ -13,13 +13,19 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import PartitionSpec
 
 from vopt._core import checks
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 
 
 def as_float(value: Any) -> jax.Array:
     """An array of the same float or complex dtype, or of the default one for whole numbers."""
     array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def as_array(value: jax.typing.ArrayLike) -> jax.Array:
+    """An array with no weak type, which would change in a loop and so compile a second time."""
+    array = jnp.asarray(value)
+    return jnp.asarray(array, array.dtype) if jax.typeof(array).weak_type else array
 
 
 def is_numbers(node: Any, *, loosely: bool = False) -> bool:
@@ -40,13 +46,7 @@ def is_numbers(node: Any, *, loosely: bool = False) -> bool:
 
 def as_point(tree: PyTree) -> PyTree:
     """Floating-point arrays for leaves. A list of plain numbers is one array, not a pytree."""
-
-    def convert(leaf: Any) -> jax.Array:
-        array = as_float(leaf)
-        # A weak type would compile a second time.
-        return jnp.asarray(array, array.dtype) if array.weak_type else array
-
-    return jax.tree.map(convert, tree, is_leaf=is_numbers)
+    return jax.tree.map(lambda leaf: as_array(as_float(leaf)), tree, is_leaf=is_numbers)
 
 
 def real_dtype(tree: PyTree) -> Any:
@@ -69,16 +69,20 @@ def cast_like(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(cast, tree, like)
 
 
+def _scaled(weight: Scalar, leaf: jax.Array) -> jax.Array:
+    # A sign that was traced as a number would become an argument, and cost a product at each step.
+    if isinstance(weight, int) and abs(weight) == 1:
+        return leaf if weight > 0 else -leaf
+    return jnp.asarray(weight, leaf.dtype) * leaf
+
+
 def combine(*terms: tuple[Any, PyTree]) -> PyTree:
     """Σ weight·tree, computed in float32 at least, in the dtypes of the first tree."""
     weights, trees = zip(*terms, strict=True)
 
     def one_leaf(*leaves: Any) -> jax.Array:
         dtype = widen(leaves[0]).dtype
-        parts = (
-            jnp.asarray(weight, dtype) * jnp.asarray(leaf, dtype)
-            for weight, leaf in zip(weights, leaves, strict=True)
-        )
+        parts = map(_scaled, weights, (jnp.asarray(leaf, dtype) for leaf in leaves))
         return functools.reduce(jnp.add, parts).astype(as_float(leaves[0]).dtype)
 
     return jax.tree.map(one_leaf, *trees)

@@ -5,9 +5,11 @@ from typing import Any, TypeAlias
 
 import chex
 import jax
+import optax
 
 PyTree: TypeAlias = Any
 Scalar: TypeAlias = chex.Numeric
 Objective: TypeAlias = Callable[..., jax.Array]
 TimeFunction: TypeAlias = Callable[[Any], Any]
+Optimizer: TypeAlias = optax.GradientTransformation
 Schedule: TypeAlias = Callable[[Any], Any]

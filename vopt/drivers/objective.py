@@ -1,6 +1,5 @@
-"""What the drivers share: checking an objective, caching on it, and taking one update."""
+"""What the drivers share: checking an objective, starting an optimiser, and taking one update."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,31 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import checks, trees
+from vopt._core import checks, tracing, trees
 from vopt._core.protocols import ChecksStart, implementing
-from vopt._core.types import Objective, PyTree
+from vopt._core.types import Objective, Optimizer, PyTree
 
 
-class Static:
-    """Makes any object a static argument of `jit`: by equality if hashable, else by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-        except TypeError:
-            self.key = id(value)
-        else:
-            self.key = value
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and bool(self.key == other.key)
-
-
-def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
+def check_problem(f: Objective, x0: PyTree, args: tuple[Any, ...]) -> PyTree:
     """Return the start as floating-point arrays."""
     checks.function("f", f, "x")
     if not isinstance(args, tuple):
@@ -55,35 +35,28 @@ def check_problem(f: Objective, x0: PyTree, args: Any) -> PyTree:
         ) from error
 
 
-@functools.lru_cache(maxsize=256)
-def _is_choosy(optimizer: Static, structure: Any, types: tuple[Any, ...]) -> bool:
-    """Whether a part of its state has `checks_start`. Others are spared an uncompiled `init`."""
-    like = structure.unflatten([jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types])
-    return bool(implementing(ChecksStart, jax.eval_shape(optimizer.value.init, like)))
-
-
-def check_start(optimizer: Static, x0: PyTree) -> None:
-    """Let the optimiser refuse the start, whose values it cannot see in the compiled loop."""
-    leaves, structure = jax.tree.flatten(x0)
-    if _is_choosy(optimizer, structure, tuple(map(jax.typeof, leaves))):
-        optimizer.value.init(x0)
-
-
-def bind(f: Objective, x: PyTree, args: tuple[Any, ...]) -> Callable[[PyTree], jax.Array]:
+def bind(f: Objective, args: tuple[Any, ...]) -> Callable[[PyTree], jax.Array]:
     """f as a function of x alone, checked to give a real scalar."""
-    try:
-        output = jax.eval_shape(lambda x: f(x, *args), x)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            "JAX cannot trace f(x, *args). Write it with jax.numpy in place of math or NumPy, and "
-            "with jnp.where in place of `if`. Bind sizes and flags to f with functools.partial."
-        ) from error
-    checks.real_scalar_output("f", output, "Reduce it to one number, for example with jnp.sum.")
-    return lambda x: trees.as_float(f(x, *args))
+
+    def checked(x: PyTree, args: tuple[Any, ...]) -> jax.Array:
+        try:
+            value = f(x, *args)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                "JAX cannot trace f(x, *args). Write it with jax.numpy in place of math or NumPy, "
+                "and with jnp.where in place of `if`. Bind sizes and flags to f with "
+                "functools.partial."
+            ) from error
+        value = jnp.asarray(value) if isinstance(value, int | float) else value
+        checks.real_scalar_output("f", value, "Reduce it to one number, for example with jnp.sum.")
+        return trees.as_float(value)
+
+    staged = tracing.staged(checked)
+    return lambda x: staged(x, args)
 
 
 def update(
-    f: Objective, optimizer: Any, x: PyTree, state: PyTree, value: jax.Array, grad: PyTree
+    f: Objective, optimizer: Optimizer, x: PyTree, state: PyTree, value: jax.Array, grad: PyTree
 ) -> tuple[PyTree, PyTree]:
     """The next point and state, with the extra arguments that optax's transforms ask for."""
 
@@ -97,14 +70,23 @@ def update(
     return optax.apply_updates(x, updates), trees.cast_like(new_state, state)
 
 
-def initial_state(optimizer: Any, x: PyTree, state: PyTree) -> PyTree:
-    if state is None:
-        return jax.tree.map(jnp.asarray, optimizer.init(x))
+def initialiser(optimizer: Optimizer, x0: PyTree) -> tracing.Program:
+    """The optimiser's `init`, once it has had the chance to refuse the start."""
+    init = tracing.capture(lambda x: jax.tree.map(trees.as_array, optimizer.init(x)), x0)
+    if implementing(ChecksStart, init.code.shapes):
+        optimizer.init(x0)  # a compiled program cannot raise an error
+    return init
 
-    fresh = jax.eval_shape(optimizer.init, x)
+
+def initial_state(optimizer: Optimizer, x0: PyTree, state: PyTree) -> PyTree:
+    if state is None:
+        return tracing.evaluate(initialiser(optimizer, x0), x0)
+
+    fresh = jax.eval_shape(lambda x: optimizer.init(x), x0)
     if trees.layout(state) != trees.layout(fresh):
         raise ValueError(
             "state does not belong to this optimizer and x0. Pass the state and x of an "
             "earlier run with the same optimizer, or leave state out to start from rest."
         )
-    return trees.cast_like(state, fresh)  # a run may go on in another precision
+    # A run may go on in another precision.
+    return jax.tree.map(trees.as_array, trees.cast_like(state, fresh))

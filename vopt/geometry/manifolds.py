@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt._core import checks, trees
+from vopt._core import checks, tracing, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import PyTree
 
 
@@ -68,13 +69,12 @@ def transport(manifold: Manifold, x: PyTree, y: PyTree, v: PyTree) -> PyTree:
     return _on_leaves(manifold.transport, x, y, v)
 
 
-@jax.jit
 def settle(manifold: Manifold, x: PyTree) -> PyTree:
     return retract(manifold, x, trees.zeros_like(x))
 
 
 def check_start(manifold: Manifold, x: PyTree) -> None:
-    if not trees.stays(functools.partial(settle, manifold), x):
+    if not trees.stays(tracing.staged(functools.partial(settle, manifold)), x):
         raise ValueError(
             "The start is not on the manifold. Unless it is 0, "
             "manifold.retract(x0, 0 * x0) moves it there."
@@ -82,6 +82,7 @@ def check_start(manifold: Manifold, x: PyTree) -> None:
 
 
 @functools.cache  # the same functions each time, which `jit` then recognises
+@picklable
 def sphere(*, axis: int | tuple[int, ...] | None = None) -> Manifold:
     """The unit sphere |x| = 1, with the retraction (x + v)/|x + v|.
 

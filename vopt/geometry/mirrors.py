@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import checks, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import PyTree
 
 
@@ -46,6 +47,7 @@ def _keep_inside(z: jax.Array, dual: jax.Array, moved: jax.Array, back: jax.Arra
     return jnp.where(jnp.isfinite(dual), kept, jnp.nan)
 
 
+@picklable
 def mirror(forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTree]) -> Mirror:
     """A mirror map of your own, whose step is z′ = inverse(forward(z) + v).
 
@@ -73,6 +75,7 @@ def mirror(forward: Callable[[PyTree], PyTree], inverse: Callable[[PyTree], PyTr
     return Mirror(step, "where forward is finite and inverse(forward(x)) = x")
 
 
+@picklable
 def euclidean() -> Mirror:
     """Φ(x) = |x|²/2, whose step is z′ = z + v.
 
@@ -98,6 +101,7 @@ def _factor(matrix: Any) -> jax.Array:
     return root
 
 
+@picklable
 def metric(matrix: Any) -> Mirror:
     """Φ(x) = ⟨x, M·x⟩/2, whose step z′ = z + M⁻¹·v is preconditioned by M.
 
@@ -128,6 +132,7 @@ def metric(matrix: Any) -> Mirror:
     )
 
 
+@picklable
 def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) -> Mirror:
     """Φ(x) = Σ x_i·log x_i − x_i, whose step z′ ∝ z·exp(v) keeps every entry positive.
 

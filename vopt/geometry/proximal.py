@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from vopt._core import checks, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar
 from vopt.geometry import spectrum
+
+ProximalMap: TypeAlias = Callable[..., PyTree]  # prox(x, step), or one of optax's projections
 
 
 @jax.tree_util.register_dataclass
@@ -156,6 +159,7 @@ def elastic_net(l1: Scalar, l2: Scalar) -> Prox:
 
 
 @functools.cache  # the same functions each time, which `jit` then recognises
+@picklable
 def _groups_along(axis: int | tuple[int, ...] | None) -> tuple[Any, Any]:
     def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
         return _shorten(x, trees.lengths("group_l1", x, axis), by)

@@ -1,19 +1,15 @@
 """From a damped equation of motion to its Lagrangian, by quadrature of the friction."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks
+from vopt._core import checks, tracing
+from vopt._core.pickling import picklable
 from vopt._core.trees import as_float
 from vopt._core.types import Scalar, TimeFunction
-
-# `tracing` knows the jitted function of this name. It takes the integral over one step from
-# it, which stays exact where the integral from 0 has become too long to resolve.
-INTEGRAL = "vopt_integral"
 
 
 def _tanh_sinh(spacing: float) -> tuple[np.ndarray, np.ndarray]:
@@ -47,16 +43,20 @@ def _pole(nu: TimeFunction, dtype: Any) -> jax.Array:
     return jnp.where(jnp.abs(c) < 100 * jnp.finfo(dtype).eps, 0, c)
 
 
-def _integral(nu: TimeFunction) -> Callable[..., tuple[jax.Array, jax.Array]]:
+@tracing.compiled
+def friction_integral(
+    nu: tracing.Program, t: jax.Array, width: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The integrals of ν's regular part over [0, t] and over [t, t + width].
+
+    The arithmetic of `coefficients` knows this function by its name. It takes the integral over
+    one step from it, which stays exact where the integral from 0 has become too long to resolve.
+    """
+
     def regular(t: jax.Array) -> jax.Array:
         return jnp.asarray(nu(t), t.dtype) - _pole(nu, t.dtype) / t
 
-    def integral(t: jax.Array, width: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The integrals of ν's regular part over [0, t] and over [t, t + width]."""
-        return _quadrature(regular, 0, t, _FROM_ZERO), _quadrature(regular, t, width, _ONE_STEP)
-
-    integral.__name__ = INTEGRAL
-    return jax.jit(integral)
+    return _quadrature(regular, 0, t, _FROM_ZERO), _quadrature(regular, t, width, _ONE_STEP)
 
 
 def _as_function(name: str, value: Any) -> TimeFunction:
@@ -77,6 +77,7 @@ def _check_pole(nu: TimeFunction) -> None:
         )
 
 
+@picklable
 def from_damping(
     nu: TimeFunction | Scalar, eta: TimeFunction | Scalar
 ) -> tuple[TimeFunction, TimeFunction]:
@@ -97,12 +98,12 @@ def from_damping(
     """
     friction, weight = _as_function("nu", nu), _as_function("eta", eta)
     _check_pole(friction)
-    integral = _integral(friction)
 
     @jnp.vectorize
     def a(t: Any) -> jax.Array:
         t = as_float(t)
-        return t ** _pole(friction, t.dtype) * jnp.exp(integral(t, jnp.zeros((), t.dtype))[0])
+        integral, _ = friction_integral(tracing.capture(friction, t), t, jnp.zeros((), t.dtype))
+        return t ** _pole(friction, t.dtype) * jnp.exp(integral)
 
     def b(t: Any) -> jax.Array:
         return a(t) * weight(as_float(t))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import checks
+from vopt._core.pickling import picklable
 from vopt._core.trees import as_float
 from vopt._core.types import Scalar, TimeFunction
 
@@ -16,11 +17,12 @@ def _like(number: Any, t: Any) -> jax.Array:
 
 
 def _power(t: Any, n: Any) -> jax.Array:
-    # A whole power is a few multiplications; any other costs as much as a small gradient.
+    # Where `mechanics` evaluates it plainly, a whole power is a few multiplications.
     whole = isinstance(n, float) and n.is_integer()
     return as_float(t) ** (int(n) if whole else _like(n, t))
 
 
+@picklable
 def potential_dilation(n: Scalar) -> tuple[TimeFunction, TimeFunction]:
     """The pair a = b = tⁿ, whose coefficients the paper calls *bounded*.
 
@@ -44,6 +46,7 @@ def potential_dilation(n: Scalar) -> tuple[TimeFunction, TimeFunction]:
     return a, a
 
 
+@picklable
 def modified_potential_dilation(n: Scalar, D: Scalar) -> tuple[TimeFunction, TimeFunction]:
     """The pair a = tⁿ, b = D·t²ⁿ⁻³, whose coefficients the paper calls *unbounded*.
 
@@ -64,11 +67,13 @@ def modified_potential_dilation(n: Scalar, D: Scalar) -> tuple[TimeFunction, Tim
     a, _ = potential_dilation(n)
 
     def b(t: Any) -> jax.Array:
-        return _like(D, t) * _power(t, 2 * n - 3)
+        # Without the copy, n = 3 would share its power with a, and so be other code to compile.
+        return _like(D, t) * _power(jnp.copy(t), 2 * n - 3)
 
     return a, b
 
 
+@picklable
 def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
     """The pair a = b = exp(λt), whose coefficients do not depend on k.
 
@@ -96,6 +101,7 @@ def _check_exponents(alpha: TimeFunction, beta: TimeFunction, gamma: TimeFunctio
         checks.scalar_function(name, exponent, "t")
 
 
+@picklable
 def from_exponents(
     alpha: TimeFunction, beta: TimeFunction, gamma: TimeFunction
 ) -> tuple[TimeFunction, TimeFunction]:

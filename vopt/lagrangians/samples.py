@@ -1,120 +1,115 @@
 """Arithmetic on a function of time, sampled at a few times close together.
 
-Coefficients are ratios of a and b one step apart. Plain floats lose these in two ways: a
-overflows, and at large t the step drowns in rounding. So a quantity is held here as
-scale·mantissa, where the scale is a formal product that cancels from a ratio without being
-evaluated, and beside each mantissa goes its change from the first sample, found by identities
-that subtract nothing. XLA later deletes whatever a given Lagrangian does not need.
+Coefficients are ratios of a and b one step apart. Plain floats lose these in two ways: a overflows,
+and at large t the step drowns in rounding. So a quantity is held here as mantissa·scale, and beside
+each mantissa goes its change from the first sample. Two rules keep this from doing harm:
+
+- An exponential lies wholly in the scale, so that no sample overflows for being far from another.
+- A change comes from an identity only where the operands are close to their first samples. Where
+  they are not, subtraction loses nothing and is used in its place.
+
+XLA later deletes whatever a given Lagrangian does not need.
 """
 
 import dataclasses
 import functools
-import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from vopt.lagrangians import scales
+from vopt.lagrangians.scales import Factor, Power, Scale, merge
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Factor:
-    """A positive number that may be too large to hold. Factors cancel by identity."""
-
-    log: jax.Array
-    value: jax.Array | None = None
-
-
-Scale = dict[Factor, Any]  # each factor's power
-
-
-def merge(left: dict[Any, Any], right: dict[Any, Any], sign: int = 1) -> dict[Any, Any]:
-    """left + sign·right for formal sums, without the entries that cancel."""
-    total = dict(left)
-    for key, count in right.items():
-        total[key] = 0 if sign < 0 and left.get(key) is count else left.get(key, 0) + sign * count
-    return {key: n for key, n in total.items() if isinstance(n, jax.Array) or n != 0}
-
-
-def log_of(scale: Scale) -> Any:
-    return sum((power * factor.log for factor, power in scale.items()), 0.0)
-
-
-def value_of(scale: Scale) -> Any:
-    if len(scale) == 1:
-        ((factor, power),) = scale.items()
-        if factor.value is not None:
-            return factor.value**power
-    return jnp.exp(log_of(scale)) if scale else 1.0
-
-
-def _power_of_two(size: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The power of two above `size`, and its inverse: scaling by them is exact and cheap."""
-    info = jnp.finfo(size.dtype)
-    bias = info.maxexp - 1
-    bits = jax.lax.bitcast_convert_type(size, f"int{info.bits}")
-    exponent = jnp.minimum((bits >> info.nmant) + 1, 2 * bias - 1)
-    above, inverse = (
-        jax.lax.bitcast_convert_type(field << info.nmant, size.dtype)
-        for field in (exponent, 2 * bias - exponent)
-    )
-    return above, inverse
+_CLOSE = 0.5  # the largest relative change at which a sample is close to the first
+_SQUARINGS = 3  # whole powers below 2 to this number are found by multiplying
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Samples:
-    """The numbers scale·values, with one sample per entry of the last axis."""
+    """The numbers values·scale, with one sample per entry of the last axis."""
 
     values: jax.Array
     changes: jax.Array  # values − first, accurate however small
     scale: Scale = dataclasses.field(default_factory=dict)
-    varies: bool = True
-    summands: "dict[Samples, int] | None" = None  # lets exp(u + v) / exp(u) cancel exactly
+    varies: bool = True  # whether the mantissas may differ between the samples
+    summands: "dict[Samples, Power] | None" = None  # lets exp(u + v) / exp(u) cancel exactly
 
     @property
+    def terms(self) -> "dict[Samples, Power]":
+        return {self: 1} if self.summands is None else self.summands
+
+    @functools.cached_property
     def first(self) -> jax.Array:
         return self.values[..., :1]
 
-    @property
-    def terms(self) -> "dict[Samples, int]":
-        return {self: 1} if self.summands is None else self.summands
+    @functools.cached_property
+    def is_close(self) -> jax.Array:
+        return jnp.abs(self.changes) < _CLOSE * jnp.abs(self.first)
 
-    @property
-    def size(self) -> jax.Array:
-        ends = jnp.maximum(jnp.abs(self.first), jnp.abs(self.values[..., -1:]))
-        return jax.lax.stop_gradient(ends)
-
-    def times(self, number: Any, scale: Scale) -> "Samples":
+    def times(self, number: Power, scale: Scale) -> "Samples":
         return Samples(self.values * number, self.changes * number, scale, self.varies)
+
+    def absorb(self, part: Scale, drift: jax.Array | None, rest: Scale) -> "Samples":
+        """The mantissas times a scale at the first sample and exp(drift), in the scale `rest`."""
+        values = scales.times_scale(self.values, part, drift)
+        if drift is None:
+            return Samples(values, scales.times_scale(self.changes, part, None), rest)
+        close = jnp.abs(drift) < _CLOSE
+        changes = self.changes + jnp.expm1(jnp.where(close, drift, 0)) * self.values
+        return _where_close(close, scales.times_scale(changes, part, None), values, rest)
 
     @functools.cached_property
     def plain(self) -> "Samples":
         """The same numbers with no scale. They may overflow."""
-        return self.times(value_of(self.scale), {}) if self.scale else self
+        return self.absorb(self.scale, scales.drift_of(self.scale), {}) if self.scale else self
 
     @functools.cached_property
     def unit(self) -> "Samples":
-        """The same numbers with mantissas of size about 1, which are safe to multiply."""
-        size, inverse = _power_of_two(self.size)
-        return self.times(inverse, merge(self.scale, {Factor(jnp.log(size), size): 1}))
+        """The same numbers with mantissas of size 1 at most, which are safe to multiply."""
+        info, sizes = jnp.finfo(self.values.dtype), jnp.abs(jax.lax.stop_gradient(self.values))
+        largest = functools.reduce(jnp.fmax, jnp.split(sizes, sizes.shape[-1], -1))
+        size = scales.once(jnp.fmin(jnp.fmax(largest, info.tiny), 1 / info.tiny))
+        scale = merge(self.scale, {Factor(jnp.log(size), value=size): 1})
+        return Samples(self.values / size, self.changes / size, scale, self.varies)
 
     @functools.cached_property
     def as_exponent(self) -> Factor:
-        first = self.plain.first
-        # A branch that `where` discards may be NaN, and must not spoil the other's scale.
-        return Factor(jnp.where(jnp.isfinite(first), first, 0))
+        """e to the power of these numbers. Any that overflow are taken for merely huge."""
+        plain, huge = self.plain, float(jnp.finfo(self.values.dtype).max) ** 0.75
+
+        def bounded(x: jax.Array) -> jax.Array:
+            # A branch that `where` discards may be NaN, and must not spoil the other's scale.
+            return jnp.clip(jnp.where(jnp.isnan(x), 0, x), -huge, huge)
+
+        if not self.varies and not self.scale:
+            return Factor(bounded(plain.first), None, is_exponential=True)
+        drift = bounded(plain.changes)
+        if self.scale:
+            # Two numbers that overflow still differ, in the direction of their change.
+            logs, relative = bounded(plain.values), self.absorb({}, scales.drift_of(self.scale), {})
+            in_range, gap = jnp.abs(logs) < huge, logs - logs[..., :1]
+            beyond = jnp.where(gap == 0, jnp.sign(relative.changes) * huge / 2, gap)
+            drift = jnp.where(in_range & in_range[..., :1], drift, beyond)
+        return Factor(scales.once(bounded(plain.first)), scales.once(drift), is_exponential=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Times(Samples):
-    """The times k·h. Their powers keep h in the scale, so a sweep over h finds μ just once."""
+    """The times k·h, latest first. Powers keep h in the scale, so a sweep over h finds μ once."""
 
     counts: Samples
     h: jax.Array
 
     @functools.cached_property
     def unit(self) -> Samples:
-        size, inverse = _power_of_two(self.counts.size)
-        return self.counts.times(inverse, {Factor(jnp.log(size * self.h), size * self.h): 1})
+        counts, latest = self.counts, jax.lax.stop_gradient(self.counts.first)
+        scale: Scale = {Factor(jnp.log(latest * self.h), value=latest * self.h): 1}
+        return Samples(counts.values / latest, counts.changes / latest, scale)
+
+
+def _where_close(close: jax.Array, changes: jax.Array, values: jax.Array, scale: Scale) -> Samples:
+    return Samples(values, jnp.where(close, changes, values - values[..., :1]), scale)
 
 
 def from_values(values: jax.Array) -> Samples:
@@ -123,28 +118,31 @@ def from_values(values: jax.Array) -> Samples:
     return Samples(values, values - values[..., :1] if inexact else jnp.zeros_like(values))
 
 
-def constant(value: Any, like: Samples) -> Samples:
+def constant(value: jax.typing.ArrayLike, like: Samples) -> Samples:
     values = jnp.asarray(value, like.values.dtype)[..., None]
     values = jnp.broadcast_to(values, (*values.shape[:-1], like.values.shape[-1]))
     return Samples(values, jnp.zeros_like(values), varies=False)
 
 
-def _common_scale(x: Samples, y: Samples) -> tuple[Samples, Samples]:
-    """Both in the scale of the larger."""
-    ratio = merge(y.scale, x.scale, -1)
-    if not ratio:
-        return x, y
-    gap = log_of(ratio)
-    take_y = gap + jnp.log(y.size) > jnp.log(x.size)
-    scale = {
-        factor: jnp.where(take_y, y.scale.get(factor, 0), x.scale.get(factor, 0))
-        for factor in x.scale | y.scale
-    }
-    # Only a mantissa of 0 meets the cap, which keeps it from becoming 0·inf.
-    cap = math.log(jnp.finfo(x.values.dtype).max) - 1
-    shifts = jnp.where(take_y, -gap, 0), jnp.where(take_y, 0, gap)
-    to_x, to_y = (jnp.exp(jnp.minimum(shift, cap)) for shift in shifts)
-    return x.times(to_x, scale), y.times(to_y, scale)
+def _log_size(x: Samples) -> jax.Array:
+    """log |mantissa| to within 1, read from the bits of its exponent."""
+    info = jnp.finfo(x.values.dtype)
+    bits = jax.lax.bitcast_convert_type(jnp.abs(x.values), f"int{info.bits}") >> info.nmant
+    return jnp.where(x.values == 0, -jnp.inf, (bits - info.maxexp).astype(x.values.dtype) * 0.693)
+
+
+def _mix(condition: jax.Array, x: Samples, y: Samples, scale: Scale) -> Samples:
+    values = jnp.where(condition, x.values, y.values)
+    changes = jnp.where(condition, x.changes, y.changes)
+    values = scales.once(values)
+    if condition.shape[-1] == 1:
+        return Samples(values, changes, scale)
+    return _where_close(condition == condition[..., :1], changes, values, scale)
+
+
+def select(condition: jax.Array, x: Samples, y: Samples) -> Samples:
+    """x at the samples where the condition holds, and y at the others."""
+    return _mix(condition, x, y, scales.choose(condition, x.scale, y.scale))
 
 
 def negative(x: Samples) -> Samples:
@@ -152,98 +150,127 @@ def negative(x: Samples) -> Samples:
 
 
 def add(x: Samples, y: Samples) -> Samples:
-    summands = merge(x.terms, y.terms)
-    x, y = _common_scale(x, y)
-    return Samples(x.values + y.values, x.changes + y.changes, x.scale, summands=summands)
+    """The sum, in the scale of the larger. Only an exponential can change which that is much."""
+    summands, ratio = merge(x.terms, y.terms), merge(y.scale, x.scale, -1)
+    if not ratio:
+        return Samples(x.values + y.values, x.changes + y.changes, x.scale, summands=summands)
+    gap, drift = scales.log_of(ratio), scales.drift_of(ratio)
+    if drift is None:
+        take_y = gap + _log_size(y).max(-1, keepdims=True) > _log_size(x).max(-1, keepdims=True)
+    else:
+        take_y = gap + drift + _log_size(y) > _log_size(x)
+    take_y = scales.once(take_y)
+    larger, smaller = _mix(take_y, y, x, {}), _mix(take_y, x, y, {})
+    shift = Factor(jnp.where(take_y[..., :1], -gap, gap))
+    if drift is not None:
+        drift = scales.once(jnp.where(take_y, -gap - shift.log - drift, gap - shift.log + drift))
+    smaller = smaller.absorb({shift: 1}, drift, {})
+    values, changes = map(
+        scales.once, (larger.values + smaller.values, larger.changes + smaller.changes)
+    )
+    return Samples(values, changes, scales.choose(take_y, y.scale, x.scale), summands=summands)
 
 
 def subtract(x: Samples, y: Samples) -> Samples:
     return add(x, negative(y))
 
 
+def compare(relation: Callable[..., jax.Array], x: Samples, y: Samples) -> jax.Array:
+    if x.scale or y.scale:
+        x, y = subtract(x, y), constant(0, x)
+    return relation(*jnp.broadcast_arrays(x.values, y.values))
+
+
 def _product(x: Samples, y: Samples) -> Samples:
-    changes = x.changes * y.values + x.first * y.changes
-    return Samples(x.values * y.values, changes, merge(x.scale, y.scale))
+    changes, scale = x.changes * y.values + x.first * y.changes, merge(x.scale, y.scale)
+    return _where_close(x.is_close & y.is_close, changes, x.values * y.values, scale)
 
 
 def multiply(x: Samples, y: Samples) -> Samples:
     if x.varies and y.varies:
         return _product(x.unit, y.unit)
     number, other = (y, x) if x.varies else (x, y)
-    return other.times(number.values, other.scale)
+    return other.times(number.values, merge(x.scale, y.scale))
+
+
+def reciprocal(x: Samples) -> Samples:
+    x = x.unit
+    changes = -x.changes / x.values / x.first
+    return _where_close(x.is_close, changes, 1 / x.values, merge({}, x.scale, -1))
 
 
 def divide(x: Samples, y: Samples) -> Samples:
-    return multiply(x, integer_power(y, -1)) if y.varies else x.times(1 / y.values, x.scale)
+    if y.varies:
+        return multiply(x, reciprocal(y))
+    return Samples(x.values / y.values, x.changes / y.values, merge(x.scale, y.scale, -1), x.varies)
 
 
-def integer_power(x: Samples, n: int) -> Samples:
-    base, result = x.unit, None
-    if n < 0:
-        changes = -base.changes / base.values / base.first
-        base = Samples(1 / base.values, changes, merge({}, base.scale, -1))
-    for bit in f"{abs(n):b}".lstrip("0"):
-        result = base if result is None else _product(result, result)
-        if bit == "1" and result is not base:
-            result = _product(result, base)
-    return constant(1, x) if result is None else result
+def _log_ratio(x: Samples) -> jax.Array:
+    """log(values / first) where they are close."""
+    return jnp.log1p(jnp.where(x.is_close, x.changes, 0) / jnp.where(x.is_close, x.first, 1))
 
 
-def _log_ratio(x: Samples) -> tuple[jax.Array, jax.Array]:
-    """Where samples are close to the first, and there log(values / first)."""
-    close = jnp.abs(x.changes) < jnp.abs(x.first) / 2
-    return close, jnp.log1p(jnp.where(close, x.changes, 0) / jnp.where(close, x.first, 1))
+def _any_power(x: jax.Array, n: jax.Array) -> jax.Array:
+    zero = (x == 0) & (n > 0)  # kept out of the power, whose slope there may be infinite
+    return jnp.where(zero, 0, jnp.where(zero, 1, x) ** n)
 
 
-def real_power(x: Samples, n: Any) -> Samples:
+def _small_power(x: jax.Array, n: jax.Array) -> jax.Array:
+    digits = n.astype(jnp.int32)
+    factors = (jnp.where(digits & 2**place, x**2**place, 1) for place in range(_SQUARINGS))
+    return functools.reduce(jnp.multiply, factors)
+
+
+def power(x: Samples, n: jax.Array, *, is_fixed: bool = False) -> Samples:
+    """xⁿ for an n that does not vary in time. A fixed n is one number that has no derivative."""
     x = x.unit
-    zero = x.values == 0  # kept out of the power, whose slope there may be infinite
-    values = jnp.where(zero & (n > 0), 0, jnp.where(zero & (n > 0), 1, x.values) ** n)
-    close, log_ratio = _log_ratio(x)
-    first = values[..., :1]
-    changes = jnp.where(close, first * jnp.expm1(n * log_ratio), values - first)
-    return Samples(values, changes, {factor: power * n for factor, power in x.scale.items()})
+    if is_fixed and x.values.shape[-1] > 1:
+        # A power costs as much as a small gradient, and most are a few multiplications.
+        is_small = (n == jnp.floor(n)) & (n < 2**_SQUARINGS)
+        values = jax.lax.cond(is_small, _small_power, _any_power, x.values, n)
+    else:
+        values = _any_power(x.values, n)
+    changes = values[..., :1] * jnp.expm1(n * _log_ratio(x))
+    return _where_close(x.is_close, changes, values, {f: m * n for f, m in x.scale.items()})
 
 
 def exp(x: Samples) -> Samples:
+    ones = jnp.where(jnp.isnan(x.values), jnp.nan, jnp.ones_like(x.values))
     scale = {term.as_exponent: count for term, count in x.terms.items()}
-    return Samples(jnp.exp(x.plain.changes), jnp.expm1(x.plain.changes), scale)
+    return Samples(ones, jnp.zeros_like(ones), scale, varies=False)
 
 
 def log(x: Samples) -> Samples:
-    logs = jnp.log(x.values)
-    close, log_ratio = _log_ratio(x)
-    return Samples(logs + log_of(x.scale), jnp.where(close, log_ratio, logs - logs[..., :1]))
+    logs, drift = jnp.log(x.values), scales.drift_of(x.scale)
+    changes = jnp.where(x.is_close, _log_ratio(x), logs - logs[..., :1])
+    if drift is None:
+        return Samples(logs + scales.log_of(x.scale), changes)
+    return Samples(logs + (scales.log_of(x.scale) + drift), changes + drift)
 
 
-def select(condition: jax.Array, x: Samples, y: Samples) -> Samples:
-    """x at the samples where the condition holds, and y at the others."""
-
-    def only(kept: jax.Array, part: Samples) -> Samples:
-        values = jnp.where(kept, part.values, 0)
-        changes = jnp.where(kept & kept[..., :1], part.changes, values - values[..., :1])
-        return Samples(values, changes, part.scale)
-
-    return dataclasses.replace(add(only(condition, x), only(~condition, y)), summands=None)
-
-
-def maximum(x: Samples, y: Samples) -> Samples:
-    return select(subtract(x, y).values > 0, x, y)
+def smooth(function: Callable[[jax.Array], jax.Array], x: Samples) -> Samples:
+    """Any differentiable function that acts entry by entry, on numbers within the dtype's range."""
+    x = x.plain
+    values = function(x.values)
+    slope = jax.jvp(function, (x.first,), (jnp.ones_like(x.first),))[1]
+    # The tangent stands in for the difference only where rounding cannot tell them apart.
+    tangent, rounding = slope * x.changes, 2 * jnp.finfo(values.dtype).eps * jnp.abs(values)
+    agrees = jnp.abs(tangent - (values - values[..., :1])) <= rounding
+    return _where_close(agrees, tangent, values, {})
 
 
-def minimum(x: Samples, y: Samples) -> Samples:
-    return select(subtract(x, y).values < 0, x, y)
+def sum_over(x: Samples, axes: tuple[int, ...]) -> Samples:
+    if x.scale:
+        log, drift = scales.log_of(x.scale) + 0 * x.first, scales.drift_of(x.scale)
+        drift = jnp.zeros_like(x.values) if drift is None else drift
 
+        def of_largest(logs: jax.Array) -> jax.Array:
+            sizes = logs + _log_size(x)
+            leader = sizes == sizes.max(axes, keepdims=True)
+            return jax.lax.stop_gradient(jnp.where(leader, logs, -jnp.inf).max(axes, keepdims=True))
 
-def absolute(x: Samples) -> Samples:
-    return select(x.values < 0, negative(x), x)
-
-
-def pool(parts: list[Samples]) -> list[Samples]:
-    """Arrays brought to one scalar scale, so that their entries can be moved and summed."""
-    logs = [jnp.asarray(log_of(part.scale)) for part in parts]
-    if not any(part.scale for part in parts) or (len(parts) == 1 and logs[0].shape == (1,)):
-        return parts
-    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, map(jnp.max, logs)))
-    scale = {Factor(top[None]): 1}
-    return [part.times(jnp.exp(own - top), scale) for part, own in zip(parts, logs, strict=True)]
+        first = of_largest(log)[..., :1]
+        lead = of_largest(log - first + drift)
+        scale: Scale = {Factor(first.squeeze(axes), lead.squeeze(axes), is_exponential=True): 1}
+        x = x.absorb({Factor(log - first): 1}, drift - lead, scale)
+    return Samples(x.values.sum(axes), x.changes.sum(axes), x.scale)

@@ -1,169 +1,193 @@
-"""Run functions written in `jax.numpy` on `Samples`, one JAX primitive at a time."""
+"""Run an expression in t on `Samples`, one JAX primitive at a time.
 
-import functools
+It is run twice. The second time, each operation that can magnify rounding errors is given operands
+that are off by about one rounding. What moves then is what the formula cannot compute.
+"""
+
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, Literal, Var
 
-from vopt._core import jaxprs
-from vopt._core.types import TimeFunction
+from vopt._core import jaxprs, tracing
+from vopt.lagrangians import functions, scales
 from vopt.lagrangians import samples as s
-from vopt.lagrangians.damping import INTEGRAL
+from vopt.lagrangians.damping import friction_integral
+from vopt.lagrangians.expressions import called
 from vopt.lagrangians.samples import Samples
+from vopt.lagrangians.scales import Factor
 
-
-def _power(x: Samples, y: Samples) -> Samples:
-    if not y.varies:
-        return s.real_power(x, y.first)
-    log_x = s.log(x) if x.varies else s.constant(jnp.log(x.values[..., 0]), x)
-    return s.exp(s.multiply(y, log_x))
-
-
-def _growing(exponent: Callable[[Samples], Samples], rest: Callable[..., Any]) -> Any:
-    """The rule for a function that is exp(exponent(x)) times a bounded rest(x)."""
-    return lambda x: s.multiply(s.exp(exponent(x)), s.from_values(rest(x.plain.values)))
-
-
-def _odd_saturation(x: jax.Array) -> jax.Array:
-    sign = jnp.where(x < 0, -1, 1)
-    return -sign * jnp.expm1(-sign * x)
-
-
-def _log1p(x: Samples) -> Samples:
-    large = s.maximum(x, s.constant(1, x))
-    small = s.minimum(x, s.integer_power(large, -1))
-    return s.add(s.log(large), s.from_values(jnp.log1p(small.plain.values)))
-
-
-_RULES: dict[str, Callable[..., Samples]] = {
-    "abs": s.absolute,
-    "add": s.add,
-    "cosh": _growing(s.absolute, lambda x: (1 + jnp.exp(-2 * jnp.abs(x))) / 2),
-    "div": s.divide,
-    "exp": s.exp,
-    "exp2": lambda x: _power(s.constant(2, x), x),
-    "expm1": _growing(lambda x: s.maximum(x, s.constant(0, x)), _odd_saturation),
-    "log": s.log,
-    "log1p": _log1p,
-    "logistic": _growing(
-        lambda x: s.minimum(x, s.constant(0, x)), lambda x: jax.nn.sigmoid(jnp.abs(x))
-    ),
-    "max": s.maximum,
-    "min": s.minimum,
-    "mul": s.multiply,
-    "neg": s.negative,
-    "pow": _power,
-    "rsqrt": lambda x: s.real_power(x, -0.5),
-    "sinh": _growing(s.absolute, lambda x: _odd_saturation(2 * x) / 2),
-    "sqrt": lambda x: s.real_power(x, 0.5),
-    "square": lambda x: s.integer_power(x, 2),
-    "sub": s.subtract,
+# In roundings, for operands in turn. They differ in sign and size, so that no sum cancels them.
+_NUDGES = 2, -1
+_OTHER_PHASES = 1, -0.4, -1  # values of a sine, for the samples in turn
+_REARRANGING = {
+    "broadcast_in_dim",
+    "concatenate",
+    "reshape",
+    "slice",
+    "squeeze",
+    "stack",
+    "transpose",
 }
-_LINEAR = {"broadcast_in_dim", "concatenate", "reduce_sum", "reshape", "squeeze", "stack"}
 
 
-def _is_float(var: Any) -> bool:
-    return jnp.issubdtype(_dtype(var), jnp.floating)
+def _is_float(var: Var | Literal) -> bool:
+    return jnp.issubdtype(jaxprs.type_of(var).dtype, jnp.floating)
 
 
-def _dtype(var: Any) -> Any:
-    return var.aval.dtype
+def _each_sample(
+    eqn: JaxprEqn, operands: Sequence[Any], sampled: Sequence[bool]
+) -> list[jax.Array]:
+    """Apply an equation plainly, to operands of which some have samples on their last axis."""
+
+    def bind(operands: Sequence[Any]) -> list[jax.Array]:
+        typed = (
+            jnp.asarray(x, jaxprs.type_of(var).dtype) if _is_float(var) else x
+            for var, x in zip(eqn.invars, operands, strict=True)
+        )
+        return jaxprs.bind(eqn, list(typed))
+
+    return jax.vmap(bind, ([-1 if has else None for has in sampled],), -1)(list(operands))
 
 
-def _bind(eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
-    """Apply one equation to ordinary arrays, in the dtypes that it was traced with."""
-    pairs = zip(eqn.invars, args, strict=True)
-    return jaxprs.bind(
-        eqn, [jnp.asarray(x, _dtype(var)) if _is_float(var) else x for var, x in pairs]
+def _plainly(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Samples]:
+    arrays = [x.plain.values if isinstance(x, Samples) else x for x in operands]
+    sampled = [isinstance(x, Samples) for x in operands]
+    return list(map(s.from_values, _each_sample(eqn, arrays, sampled)))
+
+
+def _rearranged(eqn: JaxprEqn, parts: Sequence[Samples]) -> Samples:
+    """Entries are moved, each with its own scale."""
+
+    def fields(x: Samples) -> list[jax.Array]:
+        drift = scales.drift_of(x.scale)
+        scale = scales.log_of(x.scale), 0 if drift is None else drift
+        return [x.values, x.changes, *(jnp.zeros_like(x.values) + part for part in scale)]
+
+    moved = (
+        _each_sample(eqn, field, [True] * len(parts))
+        for field in zip(*map(fields, parts), strict=True)
+    )
+    (values,), (changes,), (log,), (drift,) = moved
+    has_scale = any(part.scale for part in parts)
+    return Samples(
+        values, changes, {Factor(log[..., :1], drift, is_exponential=True): 1} if has_scale else {}
     )
 
 
-def _each_sample(bind: Callable[..., Any], args: Sequence[Any], part: str) -> list[jax.Array]:
-    axes = [-1 if isinstance(arg, Samples) else None for arg in args]
-    arrays = [getattr(arg, part) if isinstance(arg, Samples) else arg for arg in args]
-    return jax.vmap(bind, in_axes=(axes,), out_axes=-1)(arrays)
+def _integral(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    *captured, t, _ = operands
 
+    def integrals(start: jax.Array, width: jax.Array) -> list[jax.Array]:
+        return jaxprs.bind(eqn, [*captured, start, width])
 
-def _linear(bind: Callable[..., Any], args: Sequence[Any]) -> Samples:
-    pooled = s.pool([arg for arg in args if isinstance(arg, Samples)])
-    queue = iter(pooled)
-    args = [next(queue) if isinstance(arg, Samples) else arg for arg in args]
-    (values,), (changes,) = (_each_sample(bind, args, part) for part in ("values", "changes"))
-    return Samples(values, changes, pooled[0].scale)
-
-
-def _integral(eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
-    *parameters, t, _ = args
-    integral = functools.partial(jaxpr_as_fun(eqn.params["jaxpr"]), *parameters)
-    total, _ = integral(t.plain.first[0], t.plain.changes[0])
-    changes = -jax.vmap(integral)(t.plain.values, -t.plain.changes)[1]
+    total, _ = integrals(t.plain.first[0], t.plain.changes[0])
+    changes = -jax.vmap(integrals)(t.plain.values, -t.plain.changes)[1]
     return [Samples(total + changes, changes), None]
 
 
-class _Interpreter:
-    """Evaluates jaxprs so that equal subexpressions are one object, whose scales can cancel."""
+def _nudged(x: Samples, roundings: int | np.ndarray) -> Samples:
+    factor = jnp.asarray(1 + roundings * float(jnp.finfo(x.values.dtype).eps), x.values.dtype)
+    return dataclasses.replace(x.times(factor, x.scale), summands=x.terms)
 
-    def __init__(self, time: Samples) -> None:
-        self.time = time
-        self.known: dict[Any, Any] = {}
 
-    def once(self, label: Any, args: Sequence[Any], compute: Callable[..., Any]) -> Any:
-        key = (label, *map(id, args))
-        if key not in self.known:
-            self.known[key] = compute(), args  # args stay alive, so their ids stay theirs
-        return self.known[key][0]
+def _out_of_phase(result: Samples, angle: Samples) -> Samples:
+    """A periodic function, moved by as much as the rounding of its angle leaves open.
+
+    A nudge cannot show this once the angles of all samples have rounded to the same number.
+    """
+    values = result.plain.values
+    share = jnp.minimum(2 * jnp.finfo(values.dtype).eps * jnp.abs(angle.plain.values), 1)
+    others = np.array(_OTHER_PHASES[: values.shape[-1]], values.dtype)
+    return s.add(result, s.from_values(share * (others - values)))
+
+
+class _Evaluation:
+    """One pass over an expression. The second is told of the first, and nudges."""
+
+    def __init__(self, time: Samples, first: "_Evaluation | None" = None) -> None:
+        self.time, self.first = time, first
+        self.results: dict[JaxprEqn, tuple[list[Any], Sequence[Any]]] = {}
 
     def lift(self, value: Any) -> Samples:
-        if isinstance(value, Samples):
-            return value
-        return self.once("lift", [value], lambda: s.constant(value, self.time))
+        return value if isinstance(value, Samples) else s.constant(value, self.time)
 
-    def equation(self, eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
-        args = [
-            self.once((var.aval, np.asarray(arg).tobytes()), [], lambda arg=arg: arg)
-            if isinstance(var, Literal)
-            else arg
-            for var, arg in zip(eqn.invars, args, strict=True)
+    def __call__(self, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        self.results[eqn] = operands, self.evaluate(eqn, operands)
+        return self.results[eqn][1]
+
+    def once(self, eqn: JaxprEqn, compute: Callable[[], Sequence[Any]]) -> Sequence[Any]:
+        """For what may jump, as a comparison does: a nudge must not take it to the other side."""
+        return self.first.results[eqn][1] if self.first else compute()
+
+    def summed(self, x: Samples, axes: tuple[int, ...]) -> Samples:
+        if self.first:
+            x = _nudged(x, np.resize(_NUDGES, (*x.values.shape[:-1], 1)))
+        return s.sum_over(x, axes)
+
+    def evaluate(self, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name = called(eqn)
+        varying = [
+            var for var, x in zip(eqn.invars, operands, strict=True) if isinstance(x, Samples)
         ]
-        if eqn.primitive.name == "jit" and eqn.params["name"] != INTEGRAL:
-            return jaxprs.interpret(eqn.params["jaxpr"], args, self.equation)
-        label = (eqn.primitive, *eqn.params.items())
-        return self.once(label, args, functools.partial(self.apply, eqn, args))
-
-    def apply(self, eqn: JaxprEqn, args: Sequence[Any]) -> list[Any]:
-        name, bind = eqn.primitive.name, functools.partial(_bind, eqn)
-        varying = [var for var, x in zip(eqn.invars, args, strict=True) if isinstance(x, Samples)]
         if not varying:
-            return bind(args)
-        if name == "select_n" and _dtype(eqn.invars[0]) == jnp.bool_ and _is_float(eqn.outvars[0]):
-            condition, otherwise, chosen = map(self.lift, args)
+            return self.once(eqn, lambda: jaxprs.bind(eqn, operands))
+        if name == friction_integral.__name__:
+            return self.once(eqn, lambda: _integral(eqn, operands))
+        if name in functions.COMPARISONS and all(map(_is_float, varying)):
+            relation, sides = functions.COMPARISONS[name], map(self.lift, operands)
+            return self.once(eqn, lambda: [s.from_values(s.compare(relation, *sides))])
+        if name == "select_n" and len(operands) == 3 and _is_float(eqn.outvars[0]):
+            condition, otherwise, chosen = map(self.lift, operands)
             return [s.select(condition.values.astype(bool), chosen, otherwise)]
-        if all(map(_is_float, [*varying, *eqn.outvars])):
-            if name in _RULES:
-                return [_RULES[name](*map(self.lift, args))]
-            if name == "integer_pow":
-                return [s.integer_power(args[0], eqn.params["y"])]
-            if name in ("convert_element_type", "copy"):
-                return list(args)
-            if name in _LINEAR:
-                return [_linear(bind, list(map(self.lift, args)))]
-            if name == "dot_general" and len(varying) == 1:
-                return [_linear(bind, args)]
-            if name == "jit":
-                return _integral(eqn, args)
-        plain = [arg.plain if isinstance(arg, Samples) else arg for arg in args]
-        return [s.from_values(values) for values in _each_sample(bind, plain, "values")]
+        if all(map(_is_float, [*varying, *eqn.outvars])) and (
+            found := self.arithmetic(eqn, operands)
+        ):
+            return [found]
+        return self.once(eqn, lambda: _plainly(eqn, operands))
+
+    def arithmetic(self, eqn: JaxprEqn, operands: list[Any]) -> Samples | None:
+        """The result of an operation on real numbers, if there is a rule for it."""
+        name = called(eqn)
+        if name in ("convert_element_type", "copy"):
+            return operands[0]
+        if name == "reduce_sum":
+            return self.summed(operands[0], tuple(eqn.params["axes"]))
+        if (
+            name == "dot_general"
+            and eqn.params["dimension_numbers"] == (((0,), (0,)), ((), ()))
+            and not jaxprs.type_of(eqn.outvars[0]).shape
+        ):
+            return self.summed(s.multiply(*map(self.lift, operands)), (0,))
+        if name in functions.ILL_CONDITIONED:
+            rule, parts = functions.ILL_CONDITIONED[name], list(map(self.lift, operands))
+            if not self.first:
+                return rule(*parts)
+            result = rule(*map(_nudged, parts, _NUDGES))
+            return _out_of_phase(result, *parts) if name in functions.PERIODIC else result
+        if self.first and all(
+            a is b for a, b in zip(operands, self.first.results[eqn][0], strict=True)
+        ):
+            return self.first.results[eqn][1][0] if len(eqn.outvars) == 1 else None
+        if name == "fixed_power":
+            return s.power(
+                operands[0], jnp.asarray(operands[1], self.time.values.dtype), is_fixed=True
+            )
+        if name in functions.WELL_CONDITIONED:
+            return functions.WELL_CONDITIONED[name](*map(self.lift, operands))
+        return _rearranged(eqn, list(map(self.lift, operands))) if name in _REARRANGING else None
 
 
-def sample(functions: Sequence[TimeFunction], time: Samples) -> list[Samples]:
-    """Evaluate scalar functions of t at the sampled times."""
-    scalar = jax.ShapeDtypeStruct((), time.values.dtype)
-    traced = jax.make_jaxpr(lambda t: [fn(t) for fn in functions])(scalar)
-    interpreter = _Interpreter(time)
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        outputs = jaxprs.interpret(traced, [time], interpreter.equation)
-        return [interpreter.lift(output) for output in outputs]
+def sample(expression: tracing.Program, time: Samples) -> tuple[list[Samples], list[Samples]]:
+    """The expression's results at the sampled times: as they are, and nudged."""
+    jaxpr = jax.make_jaxpr(lambda t: expression(t))(jax.ShapeDtypeStruct((), time.values.dtype))
+    first = _Evaluation(time)
+    exact, nudged = (
+        [evaluation.lift(result) for result in jaxprs.interpret(jaxpr, [time], evaluation)]
+        for evaluation in (first, _Evaluation(time, first))
+    )
+    return exact, nudged

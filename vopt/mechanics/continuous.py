@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core import trees
+from vopt._core.tracing import capture
 from vopt._core.types import PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
@@ -48,6 +49,18 @@ def accelerate(
     return newton.solve_affine(equations, v)[:2]
 
 
+def _energy_at_momentum(
+    L: Lagrangian, x: PyTree, p: PyTree, t: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    v, failure, _ = newton.solve(
+        lambda v: trees.subtract(jax.grad(L, 1)(x, v, t), p), trees.zeros_like(p)
+    )
+    return arguments.pairing(p, v) - L(x, v, t), failure
+
+
+_acceleration, _hamiltonian = guarded(accelerate, "t"), guarded(_energy_at_momentum, "t")
+
+
 def euler_lagrange(L: Lagrangian, *, force: Field | None = None) -> Field:
     """The function (x, v, t) → x″ that solves d/dt ∂L/∂v − ∂L/∂x = F.
 
@@ -64,7 +77,11 @@ def euler_lagrange(L: Lagrangian, *, force: Field | None = None) -> Field:
         -7.0
     """
     L, push = _checked(L), arguments.field("force", force, "(x, v, t)")
-    return _on_points(guarded(lambda *state: accelerate(L, push, *state), "t"), "v")
+
+    def acceleration(*state: PyTree) -> PyTree:
+        return _acceleration(capture(L, *state), capture(push, *state), *state)
+
+    return _on_points(acceleration, "v")
 
 
 def legendre(L: Lagrangian) -> Field:
@@ -118,11 +135,4 @@ def hamiltonian(L: Lagrangian) -> Lagrangian:
         5.0
     """
     L = _checked(L)
-
-    def H(x: PyTree, p: PyTree, t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        v, failure, _ = newton.solve(
-            lambda v: trees.subtract(jax.grad(L, 1)(x, v, t), p), trees.zeros_like(p)
-        )
-        return arguments.pairing(p, v) - L(x, v, t), failure
-
-    return _on_points(guarded(H, "t"), "p")
+    return _on_points(lambda *state: _hamiltonian(capture(L, *state), *state), "p")

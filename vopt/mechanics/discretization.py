@@ -1,13 +1,15 @@
 """From a Lagrangian and a rule to a discrete Lagrangian."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from vopt._core import checks, trees
+from vopt._core import checks, tracing, trees
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.mechanics import arguments, continuous, newton
@@ -21,6 +23,7 @@ def _weigh(weights: np.ndarray, points: Sequence[PyTree]) -> PyTree:
     return trees.combine(*((w, x) for w, x in zip(weights, points, strict=True) if w))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Discretized:
     """A function L_d(x₀, x₁, k) that also shows the nodes between x₀ and x₁.
 
@@ -28,13 +31,19 @@ class Discretized:
     inside each evaluation of L_d.
     """
 
-    def __init__(self, L: Lagrangian, h: Scalar, rule: Rule) -> None:
-        # A step evaluates and differentiates L many times, and jit traces each form once.
-        self.L, self.h, self.rule = jax.jit(L), h, rule
-        self._value = guarded(self._stationary_action, "k")
+    L: Lagrangian
+    h: Scalar
+    rule: Rule
 
     def __call__(self, x0: PyTree, x1: PyTree, k: Any) -> jax.Array:
-        return self._value(*arguments.pair(x0, "x1", x1), k)
+        x0, x1 = arguments.pair(x0, "x1", x1)
+        return _value(self.captured(x0), x0, x1, k)
+
+    def captured(self, x: PyTree) -> "Discretized":
+        """With L as it is now, for points like x."""
+        program = tracing.capture(self.L, x, x, arguments.time(0, x))
+        # A step evaluates and differentiates L many times, and `evaluate` traces each form once.
+        return _Captured(Partial(tracing.evaluate, program), self.h, self.rule)
 
     def substep_action(self, nodes: Sequence[PyTree], k: Any, start: Any, length: Any) -> jax.Array:
         """The action from t = (k + start)·h to t = (k + start + length)·h."""
@@ -81,6 +90,17 @@ class Discretized:
         size = max_norm((x0, x1))
         inner, failure, _ = newton.solve(jax.grad(action), self.chord(x0, x1), size)
         return action(inner), failure
+
+
+class _Captured(Discretized):
+    """A pytree, which can be the argument of a compiled function."""
+
+    def captured(self, x: PyTree) -> Discretized:
+        return self
+
+
+jax.tree_util.register_dataclass(_Captured, ["L", "h"], ["rule"])
+_value = guarded(Discretized._stationary_action, "k")
 
 
 def discretize(L: Lagrangian, h: Scalar, *, rule: Rule | str = "trapezoid") -> Lagrangian:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt._core import checks
+from vopt._core import checks, tracing
 from vopt._core.types import PyTree
 
 
@@ -59,15 +59,15 @@ def report(failure: jax.Array, clock: str, time: Any) -> None:
 
 
 def guarded(solver: Callable[..., tuple[PyTree, jax.Array]], clock: str) -> Callable[..., PyTree]:
-    """Compile a function that returns (result, failure). `clock` names its last argument."""
+    """Compile a function of pytrees that returns (result, failure). `clock` names its last one."""
 
-    @jax.jit
-    def compiled(*args: Any) -> tuple[PyTree, jax.Array]:
+    @tracing.compiled
+    @functools.wraps(solver)
+    def compiled(*args: PyTree) -> tuple[PyTree, jax.Array]:
         result, failure = solver(*args)
         return spoil(result, failure > 0), failure
 
-    @functools.wraps(solver)
-    def call(*args: Any) -> PyTree:
+    def call(*args: PyTree) -> PyTree:
         result, failure = compiled(*args)
         report(failure, clock, args[-1])
         return result

@@ -1,13 +1,12 @@
 """The continuous flow of a Lagrangian, by Diffrax."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, trees
+from vopt._core import checks, tracing, trees
 from vopt._core.types import PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
@@ -34,14 +33,12 @@ def _times(ts: Any, x: PyTree) -> jax.Array:
     return times
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@tracing.compiled
 def _integrate(
-    L: Lagrangian, force: Field | None, max_steps: int, tol: float, start: PyTree, ts: jax.Array
+    L: Lagrangian, push: Field, tol: float, start: PyTree, ts: jax.Array, *, max_steps: int
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """The states at ts, the failure code at the start, and which of the times were reached."""
     diffrax = _diffrax()
-    L = arguments.scalar_valued("L", L, "(x, v, t)")
-    push = arguments.field("force", force, "(x, v, t)")
     y0, unravel = trees.ravel(start)
 
     @jax.jit  # Diffrax traces it many times
@@ -110,13 +107,16 @@ def flow(
         >>> print(x.round(9))
         [1.  0.5]
     """
-    checks.function("L", L, "(x, v, t)")
+    _diffrax()
+    L = arguments.scalar_valued("L", L, "(x, v, t)")
+    push = arguments.field("force", force, "(x, v, t)")
     start = arguments.pair(x0, "v0", v0)
     ts, max_steps = _times(ts, start), checks.whole("max_steps", max_steps, 1)
     if tol is None:
         tol = 1e-12 if newton.precision(start) < 1e-12 else 1e-6
     tol = checks.positive("tol", tol)
-    states, failure, reached = _integrate(L, force, max_steps, tol, start, ts)
+    L, push = (tracing.capture(function, *start, ts[0]) for function in (L, push))
+    states, failure, reached = _integrate(L, push, tol, start, ts, max_steps=max_steps)
     report(failure, "t", ts[0])
     if not checks.is_traced(reached) and not reached.all():
         raise RuntimeError(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import extras, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import Objective, PyTree
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Forces, Lagrangian
@@ -56,6 +57,7 @@ def _at_rest(Ld: Lagrangian, x: PyTree, k: jax.Array) -> PyTree:
     return jax.grad(lambda end: Ld.action([x, *Ld.chord(x, end), end], k))(x)
 
 
+@picklable
 def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformationExtraArgs:
     """The optax transform whose updates solve the discrete Euler-Lagrange equations.
 
@@ -93,6 +95,7 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
         # Tables of coefficients would otherwise be computed again at every step.
         with jax.ensure_compile_time_eval():
             Ld, forces = _system(build(f))
+        Ld = Ld.captured(x) if isinstance(Ld, Discretized) else Ld
         count = optax.safe_increment(state.count)
         k = count.astype(int)
         move, p, failure, _ = advance(Ld, forces, x, trees.add(p, _at_rest(Ld, x, k - 1)), k)

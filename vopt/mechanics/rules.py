@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import Polynomial, legendre
 
 from vopt._core import checks
+from vopt.lagrangians.rules import END_POINT_RULES
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,6 +25,15 @@ class Rule:
     times: np.ndarray
     weights: np.ndarray
     substeps: np.ndarray  # their lengths, which add up to 1
+
+    def _numbers(self) -> tuple[bytes, ...]:
+        return tuple(np.asarray(field).tobytes() for field in vars(self).values())
+
+    def __hash__(self) -> int:
+        return hash(self._numbers())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rule) and self._numbers() == other._numbers()
 
     def starts(self) -> np.ndarray:
         return np.cumsum(self.substeps) - self.substeps
@@ -74,8 +84,7 @@ def galerkin(order: int) -> Rule:
 
 
 _NAMED = {
-    "trapezoid": functools.partial(_on_the_ends, 0.0, 1.0),
-    "half_step": functools.partial(_on_the_ends, 0.5, 0.5),
+    **{name: functools.partial(_on_the_ends, *times) for name, times in END_POINT_RULES.items()},
     "midpoint": functools.partial(galerkin, 2),
 }
 

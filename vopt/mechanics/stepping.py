@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt._core import checks, trees
+from vopt._core import checks, tracing, trees
 from vopt._core.types import PyTree
 from vopt._core.vectors import max_norm
 from vopt.mechanics import arguments, newton
@@ -59,12 +59,28 @@ def _solve_substeps(Ld: Discretized, x: PyTree, p: PyTree, k: Any) -> Advance:
     return jax.lax.scan(substep, start, (Ld.rule.starts(), Ld.rule.substeps))[0]
 
 
+def _capture(
+    Ld: Lagrangian, forces: Forces | None, x: PyTree, k: Any
+) -> tuple[Lagrangian, Forces | None]:
+    """The discrete Lagrangian and its forces as they are now, for points like x."""
+    if forces is not None:
+        minus, plus = (tracing.capture(force, x, x, k) for force in arguments.force_pair(forces))
+        forces = minus, plus
+    if isinstance(Ld, Discretized):
+        return Ld.captured(x), forces
+    return tracing.capture(arguments.scalar_valued("Ld", Ld, "(x0, x1, k)"), x, x, k), forces
+
+
 def advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any) -> Advance:
     """Step k of any discrete Lagrangian, with its failure code."""
+    return _advance(*_capture(Ld, forces, x, k), x, p, k)
+
+
+@tracing.compiled
+def _advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any) -> Advance:
     pushes = arguments.force_pair(forces)
     if not isinstance(Ld, Discretized):
-        Ld = arguments.scalar_valued("Ld", Ld, "(x0, x1, k)")
-        result = _solve_step(lambda nodes, k: Ld(*nodes, k), 1, pushes, x, p, k)
+        result = _solve_step(lambda nodes, k: Ld(nodes[0], nodes[1], k), 1, pushes, x, p, k)
     elif len(Ld.rule.substeps) > 1 and forces is None:
         result = _solve_substeps(Ld, x, p, k)
     else:  # F⁻ depends on the end of the whole step, which ties its substeps together
@@ -73,6 +89,16 @@ def advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any)
     if isinstance(Ld, Discretized):
         failure = jnp.where(failure > 0, failure, Ld.singularity(x, result.move, k))
     return result._replace(failure=failure)
+
+
+def _step(
+    Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any
+) -> tuple[PyTree, jax.Array]:
+    move, p, failure, _ = _advance(Ld, forces, x, p, k)
+    return (trees.add(x, move), p), failure
+
+
+_guarded_step = guarded(_step, "k")
 
 
 def hamiltonian_map(Ld: Lagrangian, *, forces: Forces | None = None) -> Step:
@@ -97,20 +123,15 @@ def hamiltonian_map(Ld: Lagrangian, *, forces: Forces | None = None) -> Step:
     checks.function("Ld", Ld, "(x0, x1, k)")
     arguments.force_pair(forces)
 
-    def solver(x: PyTree, p: PyTree, k: Any) -> tuple[PyTree, jax.Array]:
-        move, p, failure, _ = advance(Ld, forces, x, p, k)
-        return (trees.add(x, move), p), failure
-
-    solve = guarded(solver, "k")
-
     def step(x: PyTree, p: PyTree, k: Any) -> tuple[PyTree, PyTree]:
-        return solve(*arguments.pair(x, "p", p), k)
+        x, p = arguments.pair(x, "p", p)
+        return _guarded_step(*_capture(Ld, forces, x, k), x, p, k)
 
     return step
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _scan(step: Step, steps: int, first: PyTree, start: jax.Array) -> tuple[PyTree, jax.Array]:
+@tracing.compiled
+def _scan(step: Step, first: PyTree, start: int, *, steps: int) -> tuple[PyTree, jax.Array]:
     def body(state: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
         following = trees.cast_like(tuple(step(state[0], state[1], k)), state)
         return following, following
@@ -145,7 +166,9 @@ def trajectory(
     """
     checks.function("step", step, "(x, p, k)")
     steps, start = checks.whole("steps", steps, 0), checks.whole("start", start, 0)
-    states, finite = _scan(step, steps, arguments.pair(x0, "p0", p0), start)
+    first = arguments.pair(x0, "p0", p0)
+    program = tracing.capture(step, *first, jax.ShapeDtypeStruct((), jnp.result_type(int)))
+    states, finite = _scan(program, first, start, steps=steps)
     if not checks.is_traced(finite) and not finite.all():
         last = max(int(finite.argmin()) - 1, 0)
         # Outside the loop, the step can name the cause.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import extras, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import PyTree
 from vopt._core.vectors import dot, max_norm
 from vopt.geometry import manifolds
@@ -91,6 +92,7 @@ def _turn(
     return step, keep, reach * square - jnp.where(conjugate, keep * trial.slope * line.fall, 0)
 
 
+@functools.partial(jax.jit, static_argnames="eps")
 def _advance(
     state: AdaptiveState, here: Line, x: PyTree, value: jax.Array, grads: PyTree, eps: float
 ) -> AdaptiveState:
@@ -150,6 +152,7 @@ def adaptive_within(constraint: Constraint | None) -> optax.GradientTransformati
     return _conjugate_gradients(constraint)
 
 
+@picklable
 def adaptive_momentum(
     *, prox: Any = None, manifold: Any = None
 ) -> optax.GradientTransformationExtraArgs:

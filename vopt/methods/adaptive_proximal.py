@@ -38,6 +38,7 @@ def _where_moving(move: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda dx, v: jnp.where((dx == 0) & jnp.isfinite(v), 0, v), move, tree)
 
 
+@jax.jit
 def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Array]:
     """Whether the move from `last` is accepted, and the next η."""
     eps, move = float(jnp.finfo(eta.dtype).eps), trees.subtract(now.x, last.x)

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from vopt._core import checks, extras, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar, TimeFunction
 from vopt.geometry import mirrors
 
@@ -43,6 +44,7 @@ def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Any) -> None:
         )
 
 
+@picklable
 def bregman(
     alpha: TimeFunction, beta: TimeFunction, h: Scalar, mirror: mirrors.Mirror
 ) -> optax.GradientTransformationExtraArgs:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import checks, extras, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar, Schedule, TimeFunction
 from vopt.geometry.constraints import Constraint, choose
-from vopt.lagrangians.rules import as_schedule, coefficients
+from vopt.lagrangians.rules import Coefficients, as_schedule, discretise
 from vopt.methods.reporting import behind
 from vopt.methods.stepper import ConstrainedState, advance, advance_within, at_rest
 
@@ -29,7 +30,7 @@ class NesterovState(NamedTuple):
 
 
 def _constrained(
-    mu: Schedule, eta: Schedule, nesterov: bool, constraint: Constraint
+    coefficients: Coefficients, nesterov: bool, constraint: Constraint
 ) -> optax.GradientTransformationExtraArgs:
     def update(
         grads: PyTree, state: ConstrainedState, params: PyTree = None, **_: Any
@@ -39,13 +40,33 @@ def _constrained(
         )
         k = optax.safe_increment(state.count)
         move, *rest = advance_within(
-            constraint, mu(k), eta(k), nesterov, state.memory, grads, params
+            constraint, *coefficients(k), nesterov, state.memory, grads, params
         )
         return move, type(state)(k, *rest)
 
     return optax.GradientTransformationExtraArgs(functools.partial(at_rest, constraint), update)
 
 
+def _method(
+    coefficients: Coefficients, nesterov: bool, constraint: Constraint | None
+) -> optax.GradientTransformationExtraArgs:
+    if constraint is not None:
+        return _constrained(coefficients, nesterov, constraint)
+    State = NesterovState if nesterov else HeavyBallState
+
+    def init(params: PyTree) -> Any:
+        return State(jnp.zeros((), jnp.int32), trees.zeros_like(params))
+
+    def update(grads: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
+        count, memory = state
+        k = optax.safe_increment(count)
+        move, memory = advance(*coefficients(k), nesterov, memory, grads)
+        return move, State(k, memory)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@picklable
 def momentum(
     mu: Schedule | Scalar,
     eta: Schedule | Scalar,
@@ -81,22 +102,10 @@ def momentum(
     mu_at, eta_at = as_schedule("mu", mu), as_schedule("eta", eta, checks.non_negative)
     if not isinstance(nesterov, bool):
         raise TypeError(f"nesterov must be True or False, but got {nesterov!r}.")
-    if (constraint := choose(prox, manifold)) is not None:
-        return _constrained(mu_at, eta_at, nesterov, constraint)
-    State = NesterovState if nesterov else HeavyBallState
-
-    def init(params: PyTree) -> Any:
-        return State(jnp.zeros((), jnp.int32), trees.zeros_like(params))
-
-    def update(grads: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
-        count, memory = state
-        k = optax.safe_increment(count)
-        move, memory = advance(mu_at(k), eta_at(k), nesterov, memory, grads)
-        return move, State(k, memory)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return _method(lambda k: (mu_at(k), eta_at(k)), nesterov, choose(prox, manifold))
 
 
+@picklable
 def heavy_ball(
     a: TimeFunction,
     b: TimeFunction,
@@ -124,9 +133,10 @@ def heavy_ball(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
         [1.     0.9444 0.8222 0.6532]
     """
-    return momentum(*coefficients(a, b, h, rule=rule), prox=prox, manifold=manifold)
+    return _method(discretise(a, b, h, rule), False, choose(prox, manifold))
 
 
+@picklable
 def nesterov(
     a: TimeFunction,
     b: TimeFunction,
@@ -157,4 +167,4 @@ def nesterov(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
         [1.     0.9383 0.8019 0.6259]
     """
-    return momentum(*coefficients(a, b, h, rule=rule), nesterov=True, prox=prox, manifold=manifold)
+    return _method(discretise(a, b, h, rule), True, choose(prox, manifold))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import checks, extras, trees
+from vopt._core.pickling import picklable
 from vopt._core.protocols import Penalised, implementing, true_gradient
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import dot
@@ -69,6 +70,7 @@ def _scheme(scheme: str | Scalar) -> _Scheme:
     )
 
 
+@picklable
 def restart(
     optimizer: Any, scheme: str | Scalar = "gradient"
 ) -> optax.GradientTransformationExtraArgs:

@@ -1,5 +1,6 @@
 """One step of a momentum method: in free space, through a proximal map, or on a manifold."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import Prox
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def advance(mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree) -> tuple[Any, Any]:
     """The move from x_k to x_{k+1}, and the next velocity or lead."""
     if not nesterov:

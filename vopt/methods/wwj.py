@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import checks, extras, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import Objective, PyTree, Scalar
 from vopt._core.vectors import dot
 from vopt.geometry import mirrors
@@ -118,6 +119,7 @@ def _largest_weight(p: int, N: Any) -> Any:
     return p**2 * (N**2 - 1) ** ((p - 2) / 2) / ((2 * N) ** (p - 1) * float(p) ** p)
 
 
+@picklable
 def wwj(
     p: int,
     h: Scalar,

@@ -15,10 +15,20 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _is_column(node: Any) -> bool:
+    """Whether this holds one entry for each place. A list may hold anything, even labels."""
+    is_list = isinstance(node, list) and not any(isinstance(item, Mapping) for item in node)
+    return (
+        is_list
+        or is_array(node)
+        or (isinstance(node, tuple) and all(isinstance(item, str) for item in node))
+    )
+
+
 def _positions(name: str, axis: Any) -> tuple[str, np.ndarray]:
     """An axis's title, and its places: the numbers themselves if distinct, or else indices."""
-    leaves = jax.tree.leaves(axis, is_leaf=is_array)
-    lengths = {len(leaf) if is_array(leaf) or np.ndim(leaf) else 0 for leaf in leaves}
+    leaves = jax.tree.leaves(axis, is_leaf=_is_column)
+    lengths = {len(leaf) if _is_column(leaf) or np.ndim(leaf) else 0 for leaf in leaves}
     if len(lengths) != 1 or 0 in lengths:
         raise ValueError(f"grid[{name!r}] must hold arrays with one leading length, at least 1.")
     dtype = getattr(leaves[0][0], "dtype", float)

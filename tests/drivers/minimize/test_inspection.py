@@ -20,10 +20,14 @@ def rotated(rng, eigenvalues):
 
 @jax.jit
 def way_down(hessian, gradient, start, reach, most=100):
-    def look(offset):
-        return offset, gradient + hessian @ offset
-
-    return curvature.finds_way_down(look, gradient, start, reach, EPS, most)
+    around = curvature.Neighbourhood(lambda v: (v, gradient + hessian @ v), gradient, reach, EPS)
+    model = jax.lax.while_loop(
+        lambda model: (model.evaluations < most) & curvature.is_undecided(around, model),
+        lambda model: curvature.refine(around, model),
+        curvature.begin(gradient, start),
+    )
+    found, confirming = curvature.shows_way_down(around, model, True)
+    return found, model.evaluations + confirming
 
 
 @pytest.mark.parametrize("length", [0.01, 0.5, 2.0, 1e4])

@@ -11,27 +11,9 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from vopt._core import trees
+from vopt._core import tracing, trees
 from vopt._core.types import PyTree
 from vopt._core.vectors import tangent_solve
-
-
-def _hoist(fn: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """fn with all that it closes over as a first argument, and those values."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def opened(values: list[Any], *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(args))
-        return jax.tree.unflatten(structure, results)
-
-    return opened, list(closed.consts)
-
-
-def as_constant(compute: Callable[[], Any]) -> Any:
-    """compute(), which differentiation does not enter."""
-    opened, values = _hoist(compute)
-    return opened(jax.lax.stop_gradient(values))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -65,8 +47,13 @@ def as_root(
     `read(condition, x)` gives the value and a residual r that is 0 at x, with ∂r/∂x symmetric. Then
     dx = −(∂r/∂x)⁻¹·(∂r/∂θ)·dθ. `read` is called only if a derivative is asked for.
     """
-    opened, theta = _hoist(condition, x)
-    return _root(lambda theta, x: read(functools.partial(opened, theta), x), theta, x, value)
+    program = tracing.capture(condition, x)
+    code = program.code  # the rule must not close over θ
+
+    def residual(theta: list[jax.Array], x: PyTree) -> tuple[jax.Array, PyTree]:
+        return read(tracing.Program(theta, code), x)
+
+    return _root(residual, program.captured, x, value)
 
 
 @jax.custom_jvp

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from vopt._core import trees
 from vopt._core.types import PyTree
@@ -11,11 +12,12 @@ from vopt._core.vectors import max_norm, pseudo_random
 from vopt.drivers.minimize import curvature, stopping
 from vopt.drivers.minimize.landscapes import Free
 
-# At a kink the slope turns too, but is no steeper on the far side. At a smooth minimum it is.
+# Past a smooth minimum the slope is this many times steeper than next to it. Past a kink it is not.
 _STEEPER = 10
-_REACH = 8  # in tolerances, the longest Newton step that passes
-# A look does the work of two steps of the search, so these are enough to go over its ground again.
-_LEAST_LOOKS, _LOOKS_DIVISOR = 16, 2
+_NEWTON_RADIUS = 8  # in tolerances, the longest Newton step that passes
+# A step of conjugate gradients does the work of two steps of the search. So this budget is enough
+# to cover the ground of the whole search again.
+_LEAST_EVALUATIONS, _STEPS_PER_EVALUATION = 16, 2
 
 
 class Site(NamedTuple):
@@ -28,46 +30,68 @@ class Site(NamedTuple):
     eps: float
 
 
-def probe(land: Free, site: Site, uphill: PyTree, lately: jax.Array) -> tuple[jax.Array, jax.Array]:
+def probe(
+    land: Free, site: Site, uphill: PyTree, recent_gradient: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Whether f curves up at the distance `tol` downhill from x, and whether it is level there.
 
-    It is neither if the gradient, `lately` of the given size, is fading away as that of e^−x does.
+    It is neither if the gradient, recently of the given size, is underflowing as that of e^−x does.
     """
     (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
     here = trees.ravel(uphill)[0] * units
     # Where nothing is downhill, any direction may show up a maximum.
     downhill = jnp.where(max_norm(here) > 0, -here / max_norm(here), pseudo_random(vector))
     aim = unravel(vector + site.tol * units * downhill)
-    near = land.settle(aim)
-    there = trees.ravel(land.uphill(near, trees.value_and_grad(land.f, near)[1]))[0] * units
-    # Where the constraint bars most of the way down, it ends within `tol`.
+    near = land.feasible(aim)
+    there = trees.ravel(land.uphill(near, land.evaluate(near)[1]))[0] * units
+    # A constraint that stops more than half of this move is itself a minimum's far side.
     asked, allowed = (stopping.distance(y, site.x, site.x0) for y in (aim, near))
-    after = jnp.where(allowed < asked / 2, 0, jnp.sum(there * downhill))
+    slope = jnp.where(allowed < asked / 2, 0, jnp.sum(there * downhill))
     limits = jnp.finfo(there.dtype)
-    fading = (
-        (lately > 0) & (lately < limits.tiny**0.5) & (max_norm(there) < limits.tiny / limits.eps)
-    )
-    return (after > -_STEEPER * jnp.sum(here * downhill)) & ~fading, (after == 0) & ~fading
+    was_tiny = (recent_gradient > 0) & (recent_gradient < limits.tiny**0.5)
+    underflows = was_tiny & (max_norm(there) < limits.tiny / limits.eps)
+    return (slope > -_STEEPER * jnp.sum(here * downhill)) & ~underflows, (slope == 0) & ~underflows
 
 
-def finds_way_down(
-    land: Free, site: Site, steps: jax.Array, wanted: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Whether x is a saddle or far from the minimum, and the evaluations that it took to tell.
+class Search(NamedTuple):
+    """A search for a way down, after some of its evaluations."""
 
-    Under `vmap` a `cond` around this would not spare its loop, which `wanted` does.
+    model: curvature.Model
+    is_over: jax.Array
+    found: jax.Array
+    evaluations: jax.Array  # in the last stretch
+
+
+def look_for_way_down(
+    land: Free, site: Site, model: curvature.Model, steps: jax.Array, allowance: jax.Array
+) -> Search:
+    """Go on finding out whether x is a saddle or far from the minimum.
+
+    It pauses after `allowance` evaluations. A model that has had no evaluation is begun afresh.
     """
     (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
-    radius = site.eps**0.5
-    # Another start each time gives noise that once passed for a way down no second chance.
-    move = unravel(radius * units * pseudo_random(vector, steps))
-    move, uphill = land.around(site.x, site.grad, move)
+    spacing = site.eps**0.5 * units
+    # Each search starts in another direction, so that the same noise cannot mislead it twice.
+    move, uphill = land.around(site.x, site.grad, unravel(spacing * pseudo_random(vector, steps)))
 
-    def look(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        near = land.settle(unravel(vector + radius * units * offset))
-        there = uphill(near, trees.value_and_grad(land.f, near)[1])
-        return (trees.ravel(near)[0] - vector) / units / radius, trees.ravel(there)[0] * units
+    def evaluate(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
+        near = land.feasible(unravel(vector + spacing * offset))
+        there = uphill(near, land.evaluate(near)[1])
+        return (trees.ravel(near)[0] - vector) / spacing, trees.ravel(there)[0] * units
 
     here, start = trees.ravel(uphill(site.x, site.grad))[0] * units, trees.ravel(move)[0] / units
-    most = jnp.where(wanted & (max_norm(start) > 0), _LEAST_LOOKS + steps // _LOOKS_DIVISOR, 0)
-    return curvature.finds_way_down(look, here, start, _REACH * site.tol / radius, site.eps, most)
+    radius = _NEWTON_RADIUS * site.tol / site.eps**0.5
+    around = curvature.Neighbourhood(evaluate, here, radius, site.eps)
+    budget = jnp.where(max_norm(start) > 0, _LEAST_EVALUATIONS + steps // _STEPS_PER_EVALUATION, 0)
+
+    def is_open(model: curvature.Model) -> jax.Array:
+        return (model.evaluations < budget) & curvature.is_undecided(around, model)
+
+    before = model.evaluations
+    model = jax.lax.while_loop(
+        lambda model: is_open(model) & (model.evaluations - before < allowance),
+        lambda model: curvature.refine(around, model),
+        optax.tree.where(before == 0, curvature.begin(here, start), model),
+    )
+    found, confirming = curvature.shows_way_down(around, model, ~is_open(model))
+    return Search(model, ~is_open(model), found, model.evaluations - before + confirming)

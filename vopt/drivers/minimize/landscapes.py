@@ -1,14 +1,19 @@
-"""What `minimize` needs to know of f, with or without a constraint."""
+"""What `minimize` needs to know of f, with or without a constraint.
 
+A landscape is a pytree of programs, so it is compiled by what it computes.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import trees
-from vopt._core.types import Objective, PyTree
+from vopt._core import tracing, trees
+from vopt._core.tracing import Program
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import implicit
 from vopt.geometry import manifolds
@@ -17,18 +22,26 @@ from vopt.geometry.manifolds import Manifold
 
 Uphill = Callable[[PyTree, PyTree], PyTree]  # of a point and the gradient of f there
 
+_ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient is noise
 
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Free:
-    def __init__(self, f: Objective, constraint: Any) -> None:
-        self.f, self.constraint = f, constraint
+    evaluate: Program  # x → f and its gradient
+    is_constrained: ClassVar[bool] = False
 
-    def settle(self, x: PyTree) -> PyTree:
+    def feasible(self, x: PyTree) -> PyTree:
         """A feasible point near x."""
         return x
 
-    def rank(self, x: PyTree, value: jax.Array) -> jax.Array:
-        """The value to rank x by."""
+    def total(self, x: PyTree, value: jax.Array) -> jax.Array:
+        """The whole objective at x, given the value of f."""
         return value
+
+    def rank(self, total: jax.Array) -> jax.Array:
+        """The value to compare points by."""
+        return total
 
     def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
         """The uphill direction, which is 0 at a minimum."""
@@ -40,88 +53,105 @@ class Free:
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """A minimiser and its value, as functions of what f and the constraint close over."""
-        return implicit.as_root(lambda x: trees.value_and_grad(self.f, x), x, value)
+        return implicit.as_root(self.evaluate, x, value)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class OnManifold(Free):
-    def settle(self, x: PyTree) -> PyTree:
-        return manifolds.settle(self.constraint, x)
+    project: Program
+    retract: Program
+    is_constrained: ClassVar[bool] = True
+
+    def feasible(self, x: PyTree) -> PyTree:
+        return self.retract(x, trees.zeros_like(x))
 
     def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
-        tangent = manifolds.project(self.constraint, x, grad)
+        tangent, whole = self.project(x, grad), max_norm(grad)
         # What rounding leaves of a normal gradient need not be tangent, so it shows no way down.
-        is_noise = max_norm(tangent) < 4 * jnp.finfo(max_norm(grad).dtype).eps * max_norm(grad)
+        is_noise = max_norm(tangent) < _ROUNDINGS * jnp.finfo(whole.dtype).eps * whole
         return optax.tree.where(is_noise, trees.zeros_like(tangent), tangent)
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """Seen through the retraction at x, the problem is a free one with its minimum at 0."""
 
-        def tangent(u: PyTree) -> PyTree:
-            return manifolds.project(self.constraint, x, u)
-
         def chart(u: PyTree) -> PyTree:
-            return manifolds.retract(self.constraint, x, tangent(u))
+            return self.retract(x, self.project(x, u))
 
-        flat = Free(lambda u: self.f(chart(u)), None)
-        u, value = flat.differentiable(trees.zeros_like(x), value)
+        def in_chart(u: PyTree) -> tuple[jax.Array, PyTree]:
+            point, pull_back = jax.vjp(chart, u)
+            value, grad = self.evaluate(point)
+            return value, optax.tree.conj(*pull_back(optax.tree.conj(grad)))
+
+        u, value = implicit.as_root(in_chart, trees.zeros_like(x), value)
         return implicit.with_slope_of(chart(u), x), value
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Penalised(Free):
-    def settle(self, x: PyTree) -> PyTree:
-        return self.constraint(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
+    prox: Program
+    penalty: Program | None  # None if it is not known
+    is_constrained: ClassVar[bool] = True
 
-    def _trial_step(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> tuple[Any, ...]:
+    def feasible(self, x: PyTree) -> PyTree:
+        return self.prox(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
+
+    def total(self, x: PyTree, value: jax.Array) -> jax.Array:
+        return value if self.penalty is None else value + jnp.asarray(self.penalty(x), value.dtype)
+
+    def rank(self, total: jax.Array) -> jax.Array:
+        # f without its penalty would rank points wrongly. As ties, they are ranked by steepness.
+        return 0 * total if self.penalty is None else total
+
+    def _trial_step(
+        self, x: PyTree, grad: PyTree, longest: Scalar = jnp.inf
+    ) -> tuple[jax.Array, PyTree, PyTree]:
         """A step η that is short but far above rounding, x − η·∇f, and its proximal point."""
-        extent, pull = max_norm(x), max_norm(grad)
-        reach = jnp.finfo(extent.dtype).eps ** 0.25 * jnp.where(extent > 0, extent, 1)
-        eta = reach / jnp.where(pull > jnp.finfo(pull.dtype).tiny ** 0.5 * reach, pull, 1)
-        eta = jnp.fmin(eta, longest)
+        extent, steepness = max_norm(x), max_norm(grad)
+        info = jnp.finfo(extent.dtype)
+        length = info.eps**0.25 * jnp.where(extent > 0, extent, 1)
+        eta = jnp.fmin(
+            length / jnp.where(steepness > info.tiny**0.5 * length, steepness, 1), longest
+        )
         z = trees.combine((1, x), (-eta, grad))
-        return eta, z, self.constraint(z, eta)
+        return eta, z, self.prox(z, eta)
 
-    def _stable_step(self, x: PyTree) -> tuple[Any, ...]:
+    def _stable_step(self, x: PyTree) -> tuple[jax.Array, PyTree, PyTree]:
         """A trial step within f's curvature, so that it crosses no bound that x is clear of."""
-        grad = trees.value_and_grad(self.f, x)[1]
+        grad = self.evaluate(x)[1]
         y = self._trial_step(x, grad)[2]
-        change = trees.subtract(trees.value_and_grad(self.f, y)[1], grad)
+        change = trees.subtract(self.evaluate(y)[1], grad)
         longest = max_norm(trees.subtract(y, x)) / max_norm(change)
         return self._trial_step(x, grad, jnp.where(longest > 0, longest, jnp.inf))
 
-    def uphill(self, x: PyTree, grad: PyTree, longest: Any = jnp.inf) -> PyTree:
+    def uphill(self, x: PyTree, grad: PyTree, longest: Scalar = jnp.inf) -> PyTree:
         eta, z, y = self._trial_step(x, grad, longest)
         mapping = trees.combine((1 / eta, trees.subtract(x, y)))
         # Where the map does nothing, the gradient itself has more digits than this difference.
         return jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
-
-    def rank(self, x: PyTree, value: jax.Array) -> jax.Array:
-        # f without its penalty would rank points wrongly. As ties, they are ranked by steepness.
-        return 0 * value if self.constraint.penalty is None else self._total(x, value)
 
     def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
         """Entries that the move would take to a kink are held, and no step reaches another."""
         length, steepness = max_norm(move), max_norm(self.uphill(x, grad))
         eta, z, y = self._trial_step(x, grad, length / steepness)
         out, back = (
-            trees.subtract(self.constraint(trees.combine((1, z), (sign, move)), eta), y)
+            trees.subtract(self.prox(trees.combine((1, z), (sign, move)), eta), y)
             for sign in (1, -1)
         )
+        # Away from a kink the map answers a move and its opposite with opposite moves.
         free = jax.tree.map(lambda a, b: jnp.abs(a + b) < jnp.abs(a - b) / 4, out, back)
         zeros = trees.zeros_like(x)
 
         def where_free(tree: PyTree, other: PyTree) -> PyTree:
             return jax.tree.map(jnp.where, free, tree, other)
 
-        def uphill(near: PyTree, pull: PyTree) -> PyTree:
-            pull = where_free(pull, grad)
-            change = max_norm(trees.subtract(pull, grad))
-            return where_free(self.uphill(near, pull, length / (steepness + change)), zeros)
+        def uphill(near: PyTree, near_grad: PyTree) -> PyTree:
+            near_grad = where_free(near_grad, grad)
+            change = max_norm(trees.subtract(near_grad, grad))
+            return where_free(self.uphill(near, near_grad, length / (steepness + change)), zeros)
 
         return where_free(out, zeros), uphill
-
-    def _total(self, x: PyTree, value: jax.Array) -> jax.Array:
-        penalty = self.constraint.penalty
-        return value if penalty is None else value + jnp.asarray(penalty(x), value.dtype)
 
     def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
         """With x = prox(z), the condition is η·∇f(x) + z − x = 0.
@@ -129,24 +159,29 @@ class Penalised(Free):
         Its Jacobian turns symmetric when multiplied by that of the proximal map, which also
         drops the directions of z that do not move x.
         """
-        prox = self.constraint
-        eta, z, y = implicit.as_constant(lambda: self._stable_step(x))
+        eta, z, y = jax.lax.stop_gradient(self)._stable_step(x)
 
-        def condition(z: PyTree) -> tuple[PyTree, Any]:
-            point = prox(z, eta)
-            value, grad = trees.value_and_grad(self.f, point)
+        def condition(z: PyTree) -> tuple[PyTree, tuple[jax.Array, PyTree]]:
+            point = self.prox(z, eta)
+            value, grad = self.evaluate(point)
             return point, (value, trees.combine((eta, grad), (1, z), (-1, point)))
 
-        def symmetric(condition: Any, z: PyTree) -> tuple[jax.Array, PyTree]:
+        def symmetric(condition: Callable[[PyTree], PyTree], z: PyTree) -> tuple[jax.Array, PyTree]:
             _, jacobian, (value, residual) = jax.linearize(condition, z, has_aux=True)
             return value, jacobian(residual)
 
         z, _ = implicit.as_root(condition, trees.add(x, trees.subtract(z, y)), value, symmetric)
-        x = implicit.with_slope_of(prox(z, eta), x)
-        return x, self._total(x, self.f(x))
+        x = implicit.with_slope_of(self.prox(z, eta), x)
+        return x, self.total(x, self.evaluate(x)[0])
 
 
-def of(f: Objective, constraint: Constraint | None) -> Free:
+def capture(evaluate: Program, constraint: Constraint | None, x: PyTree) -> Free:
     if constraint is None:
-        return Free(f, None)
-    return (OnManifold if isinstance(constraint, Manifold) else Penalised)(f, constraint)
+        return Free(evaluate)
+    if isinstance(constraint, Manifold):
+        project = tracing.capture(lambda x, v: manifolds.project(constraint, x, v), x, x)
+        retract = tracing.capture(lambda x, v: manifolds.retract(constraint, x, v), x, x)
+        return OnManifold(evaluate, project, retract)
+    prox = tracing.capture(constraint, x, jax.ShapeDtypeStruct((), trees.real_dtype(x)))
+    penalty = None if constraint.penalty is None else tracing.capture(constraint.penalty, x)
+    return Penalised(evaluate, prox, penalty)

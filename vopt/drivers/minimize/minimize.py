@@ -1,40 +1,44 @@
 """`minimize`, which is where the drivers meet a default method."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
-from vopt._core import checks, trees
+from vopt._core import checks, tracing, trees
 from vopt._core.protocols import Constrained, implementing
-from vopt._core.types import Objective, PyTree, Scalar
+from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt.drivers import objective
-from vopt.drivers.minimize.solve import solve
-from vopt.drivers.objective import Static
+from vopt.drivers.minimize import landscapes, solve
 from vopt.drivers.results import Solution
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint, choose
+from vopt.geometry.manifolds import Manifold
+from vopt.geometry.proximal import ProximalMap
 from vopt.methods.adaptive import adaptive_within
 
 
-class _Method(Static):
-    """The optimiser that was passed, or None for the default."""
+def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
+    constrained = implementing(Constrained, state)
+    if any(map(trees.is_masked, jax.tree.leaves(constrained, is_leaf=trees.is_masked))):
+        raise ValueError(
+            "minimize with a prox or manifold for a part of x, as through optax.partition, "
+            "is not supported. Use vopt.run."
+        )
+    if bool(constrained) != (constraint is not None):
+        raise ValueError(
+            "A prox or manifold for only one of minimize and its optimizer is not supported. "
+            "Give both the same one, or leave optimizer out."
+        )
 
-    def __call__(self, constraint: Constraint | None, x0: PyTree) -> Any:
-        if self.value is None:
-            return adaptive_within(constraint)
-        constrained = implementing(Constrained, jax.eval_shape(self.value.init, x0))
-        if any(map(trees.is_masked, jax.tree.leaves(constrained, is_leaf=trees.is_masked))):
-            raise ValueError(
-                "minimize with a prox or manifold for a part of x, as through optax.partition, "
-                "is not supported. Use vopt.run."
-            )
-        if bool(constrained) != (constraint is not None):
-            raise ValueError(
-                "A prox or manifold for only one of minimize and its optimizer is not supported. "
-                "Give both the same one, or leave optimizer out."
-            )
-        return self.value
+
+@tracing.compiled
+def _differentiable(
+    landscape: landscapes.Free, x: PyTree, value: jax.Array
+) -> tuple[PyTree, jax.Array]:
+    return landscape.differentiable(x, value)
 
 
 def minimize(
@@ -43,15 +47,15 @@ def minimize(
     *,
     tol: Scalar | None = None,
     max_steps: int = 100_000,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     args: tuple[Any, ...] = (),
-    prox: Any = None,
-    manifold: Any = None,
+    prox: ProximalMap | None = None,
+    manifold: Manifold | None = None,
 ) -> Solution:
     """Find a local minimum of a smooth function: an x with ∇f(x) = 0.
 
-    The search is one compiled loop that works under `jit` and `vmap`. It compiles once for each
-    f and optimiser, so pass data that changes through `args`. The solution's x and value can be
+    The search is a compiled loop that works under `jit` and `vmap`. Each call reads f as it is now,
+    and other numbers or data of the same shape compile nothing. The solution's x and value can be
     differentiated with respect to `args` and whatever f closes over, by dx = −∇²f⁻¹·∂∇f/∂θ·dθ.
 
     Args:
@@ -86,11 +90,26 @@ def minimize(
     """
     x0 = objective.check_problem(f, x0, args)
     constraint = choose(prox, manifold)
+    optimizer = adaptive_within(constraint) if optimizer is None else optimizer
+    checks.transform("optimizer", optimizer)
+    tol = -1.0 if tol is None else checks.non_negative("tol", tol)
+    budget = np.int32(checks.whole("max_steps", max_steps, 0))
     if manifold is not None:
         manifolds.check_start(manifold, x0)
-    if optimizer is not None:
-        checks.transform("optimizer", optimizer)
-        objective.check_start(Static(optimizer), x0)
-    tol = None if tol is None else checks.non_negative("tol", tol)
-    budget = np.int32(checks.whole("max_steps", max_steps, 0))
-    return solve(Static(f), _Method(optimizer), constraint, x0, args, tol, budget)
+    init = objective.initialiser(optimizer, x0)
+    _check_constraints(init.code.shapes, constraint)
+
+    f = objective.bind(f, args)
+    evaluate = tracing.capture(functools.partial(trees.value_and_grad, f), x0)
+    update = tracing.capture(
+        functools.partial(objective.update, f, optimizer),
+        x0,
+        init.code.shapes,
+        *evaluate.code.shapes,
+    )
+    landscape = landscapes.capture(evaluate, constraint, x0)
+    solution = solve.search(solve.Task(landscape, init, update, x0, tol, budget))
+    if not checks.is_traced(landscape):
+        return solution
+    x, value = _differentiable(landscape, solution.x, solution.value)
+    return dataclasses.replace(solution, x=x, value=value)

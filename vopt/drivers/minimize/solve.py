@@ -1,44 +1,41 @@
-"""Updates until a tolerance is met, in rounds that each end with a verdict."""
+"""Updates until a tolerance is met, in rounds that each end with a verdict.
+
+The search can pause after any evaluation, so that Python gets a turn between its legs.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt._core import trees
+from vopt._core import tracing, trees
 from vopt._core.protocols import reported_point
-from vopt._core.types import PyTree
+from vopt._core.tracing import Program
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
-from vopt.drivers import objective
-from vopt.drivers.minimize import implicit, inspection, landscapes, stopping
+from vopt.drivers.minimize import curvature, inspection, progress, stopping
 from vopt.drivers.minimize.landscapes import Free
-from vopt.drivers.objective import Static
+from vopt.drivers.minimize.progress import RUNNING, Candidate, Progress
+from vopt.drivers.pacing import Pace
 from vopt.drivers.results import Solution, Status
 
 # A round lasts a tenth of the steps so far, in which a linear rate gains about a digit. So the
 # distance that x covers in a round is close to its error at the start of it.
 _SHORTEST_ROUND, _ROUND_DIVISOR = 16, 10
-# Progress is given up for lost after a third of the steps without any.
-_LEAST_PATIENCE, _PATIENCE_DIVISOR = 50, 3
-_ROUNDINGS = 4  # values that differ by fewer roundings than this are a tie
-_RUNNING = -1
+# The outermost loop turns at least once in this many evaluations. A sweep can stop it there.
+_LONGEST_TURN = 256
 
 
-class _Point(NamedTuple):
-    x: PyTree
-    value: jax.Array
-    steepness: jax.Array  # the size of the gradient
-
-
-class _Progress(NamedTuple):
-    best: _Point
-    lowest: jax.Array  # of all values
-    flattest: jax.Array  # of all gradients
-    improved_at: jax.Array  # the last step that lowered either of those
-    finite_at: jax.Array  # the last step with a finite value and gradient
+class Task(NamedTuple):
+    landscape: Free
+    init: Program  # x → the optimiser's state
+    update: Program  # (x, state, value, grad) → the next x and state
+    x0: PyTree
+    tol: Scalar  # below 0 for the default
+    max_steps: Scalar
 
 
 class _Iterate(NamedTuple):
@@ -49,161 +46,204 @@ class _Iterate(NamedTuple):
     grad: PyTree
 
 
+class _Round(NamedTuple):
+    """How things stood when the present round began."""
+
+    steps: jax.Array
+    candidate: Candidate
+    lowest: jax.Array
+
+
+class _Inspection(NamedTuple):
+    is_on: jax.Array
+    site: _Iterate | None  # the reported point, where that is not the iterate
+    model: curvature.Model
+    status_if_refuted: jax.Array
+
+
 class _Loop(NamedTuple):
     iterate: _Iterate
     state: PyTree
-    point: _Point  # the latest candidate, which without a constraint is the iterate
+    candidate: Candidate  # the latest, which without a constraint is the iterate
     uphill: PyTree
-    progress: _Progress
+    progress: Progress
+    round: _Round
+    inspection: _Inspection
     steps: jax.Array
     probes: jax.Array  # evaluations apart from those of the iterates
     status: jax.Array
 
+    @property
+    def work(self) -> jax.Array:
+        return self.steps.astype(jnp.uint32) + self.probes.astype(jnp.uint32)
+
+    @property
+    def is_at_rest(self) -> jax.Array:
+        return progress.is_at_rest(self.progress, self.candidate)
+
 
 def _evaluate(land: Free, x: PyTree) -> _Iterate:
-    return _Iterate(x, *trees.value_and_grad(land.f, x))
+    return _Iterate(x, *land.evaluate(x))
 
 
-def _assess(land: Free, iterate: _Iterate) -> tuple[_Point, PyTree]:
+def _assess(land: Free, iterate: _Iterate) -> tuple[Candidate, PyTree]:
     x, value, grad = iterate
-    uphill = land.uphill(x, grad)
-    return _Point(x, land.rank(x, value), max_norm(uphill)), uphill
+    uphill, total = land.uphill(x, grad), land.total(x, value)
+    return Candidate(x, total, land.rank(total), max_norm(uphill)), uphill
 
 
-def _is_finite(point: _Point) -> jax.Array:
-    return jnp.isfinite(point.value) & jnp.isfinite(point.steepness)
+def _consider(land: Free, loop: _Loop, iterate: _Iterate) -> _Loop:
+    candidate, uphill = _assess(land, iterate)
+    noted = progress.note(loop.progress, candidate, loop.steps)
+    return loop._replace(candidate=candidate, uphill=uphill, progress=noted)
 
 
-def _is_lowest(point: _Point, progress: _Progress) -> jax.Array:
-    tie = _ROUNDINGS * jnp.finfo(point.value.dtype).eps * jnp.abs(point.value)
-    return point.value <= progress.lowest + tie
+def _step(task: Task, loop: _Loop) -> _Loop:
+    land, (x, value, grad) = task.landscape, loop.iterate
+    x, state = task.update(x, loop.state, value, grad)
+    loop = loop._replace(iterate=_evaluate(land, x), state=state, steps=loop.steps + 1)
+    return loop if land.is_constrained else _consider(land, loop, loop.iterate)
 
 
-def _note(progress: _Progress, point: _Point, step: jax.Array) -> _Progress:
-    best, finite = progress.best, _is_finite(point)
-    lower = (point.value < progress.lowest) & (finite | jnp.isneginf(point.value))
-    flatter = finite & (point.steepness < progress.flattest)
-    progress = progress._replace(lowest=jnp.where(lower, point.value, progress.lowest))
-    # Near a minimum the values tie long before x is accurate, and the gradient decides.
-    wins = (point.steepness < best.steepness) | ~_is_lowest(best, progress)
-    return progress._replace(
-        best=optax.tree.where(finite & _is_lowest(point, progress) & wins, point, best),
-        flattest=jnp.where(flatter, point.steepness, progress.flattest),
-        improved_at=jnp.where(lower | flatter, step, progress.improved_at),
-        finite_at=jnp.where(finite, step, progress.finite_at),
+def _site(task: Task, loop: _Loop) -> inspection.Site:
+    x, value, grad = loop.inspection.site or loop.iterate
+    eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves((x, value)))
+    tol = jnp.asarray(jnp.where(task.tol < 0, eps**0.5, task.tol), loop.candidate.steepness.dtype)
+    return inspection.Site(x, grad, task.x0, tol, eps)
+
+
+def _round_length(loop: _Loop) -> jax.Array:
+    return jnp.maximum(_SHORTEST_ROUND, loop.round.steps // _ROUND_DIVISOR)
+
+
+def _close_round(task: Task, loop: _Loop) -> _Loop:
+    """Give up, go on, or begin to inspect a point that has come to rest."""
+    land, before = task.landscape, loop.round
+    if land.is_constrained:  # iterates may be infeasible, and are dearer to assess
+        reported = _evaluate(land, reported_point(loop.state, loop.iterate.x))
+        loop = loop._replace(
+            probes=loop.probes + 1, inspection=loop.inspection._replace(site=reported)
+        )
+        loop = _consider(land, loop, reported)
+    site, now = _site(task, loop), loop.candidate
+    moved = stopping.distance(now.x, before.candidate.x, task.x0)
+    is_whole = loop.steps - before.steps == _round_length(loop)
+    still = (moved <= site.tol) & is_whole & progress.is_finite(now)
+    still &= ~stopping.is_creeping(
+        before.lowest, loop.progress.lowest, loop.progress.first, moved, site.tol
+    )
+    failure = progress.failure(
+        loop.progress, now, loop.steps, task.max_steps, moved <= site.eps**0.5
+    )
+    # Inspections that keep failing must not take more evaluations than the search itself.
+    wanted = (still | loop.is_at_rest) & ((loop.probes <= loop.steps) | (failure != RUNNING))
+    wanted &= failure != np.int32(Status.DIVERGED)  # far out, a gradient underflows to 0
+
+    def is_plausible() -> jax.Array:
+        curved, level = inspection.probe(land, site, loop.uphill, before.candidate.steepness)
+        return curved | (level & progress.is_lowest(loop.progress, now))
+
+    plausible = jax.lax.cond(wanted, is_plausible, lambda: jnp.asarray(False))
+    model = loop.inspection.model._replace(evaluations=jnp.zeros((), jnp.int32))
+    return loop._replace(
+        round=_Round(loop.steps, now, loop.progress.lowest),
+        inspection=_Inspection(plausible, loop.inspection.site, model, failure),
+        probes=loop.probes + wanted.astype(jnp.int32),
+        status=jnp.where(plausible, RUNNING, failure),
     )
 
 
-def _consider(land: Free, loop: _Loop, candidate: _Iterate) -> _Loop:
-    point, uphill = _assess(land, candidate)
-    progress = _note(loop.progress, point, loop.steps)
-    return loop._replace(point=point, uphill=uphill, progress=progress)
+def _inspect(task: Task, allowance: jax.Array, loop: _Loop) -> _Loop:
+    # Under vmap a search that needs no inspection comes here too, and must not start the loop.
+    allowance = jnp.where(loop.inspection.is_on, allowance, 0)
+    search = inspection.look_for_way_down(
+        task.landscape, _site(task, loop), loop.inspection.model, loop.steps, allowance
+    )
+    verdict = jnp.where(search.found, loop.inspection.status_if_refuted, np.int32(Status.CONVERGED))
+    return loop._replace(
+        inspection=loop.inspection._replace(is_on=~search.is_over, model=search.model),
+        probes=loop.probes + search.evaluations,
+        status=jnp.where(search.is_over, verdict, RUNNING),
+    )
 
 
-def _step(land: Free, optimizer: Any, loop: _Loop) -> _Loop:
-    x, value, grad = loop.iterate
-    x, state = objective.update(land.f, optimizer, x, loop.state, value, grad)
-    loop = loop._replace(iterate=_evaluate(land, x), state=state, steps=loop.steps + 1)
-    return _consider(land, loop, loop.iterate) if land.constraint is None else loop
+def _turn(task: Task, allowance: jax.Array, loop: _Loop) -> _Loop:
+    """Go on with the round or with the inspection, for at most about `allowance` evaluations."""
+    begun = loop.steps
+
+    def is_stepping(loop: _Loop) -> jax.Array:
+        return ~loop.inspection.is_on & (loop.status == RUNNING)
+
+    def is_unfinished(loop: _Loop) -> jax.Array:
+        has_room = (loop.steps - loop.round.steps < _round_length(loop)) & (
+            loop.steps < task.max_steps
+        )
+        return has_room & ~loop.is_at_rest
+
+    loop = jax.lax.while_loop(
+        lambda loop: is_stepping(loop) & is_unfinished(loop) & (loop.steps - begun < allowance),
+        functools.partial(_step, task),
+        loop,
+    )
+    is_due = is_stepping(loop) & ~is_unfinished(loop)
+    loop = jax.lax.cond(is_due, functools.partial(_close_round, task), lambda loop: loop, loop)
+    inspect = functools.partial(_inspect, task, allowance)
+    return jax.lax.cond(loop.inspection.is_on, inspect, lambda loop: loop, loop)
 
 
-def _is_at_rest(loop: _Loop) -> jax.Array:
-    """A gradient of exactly 0 ends the search, unless a step has overshot onto a plateau."""
-    point = loop.point
-    return (point.steepness == 0) & _is_finite(point) & _is_lowest(point, loop.progress)
-
-
-def _failure(loop: _Loop, barely_moved: jax.Array, max_steps: jax.Array) -> jax.Array:
-    """The status of a search that has not converged."""
-    progress = loop.progress
-    since = loop.steps - jnp.maximum(_LEAST_PATIENCE, loop.steps // _PATIENCE_DIVISOR)
-    # A slow fall such as −log x overflows nothing, but carries x to where its square would.
-    escaped = jnp.isinf(max_norm(progress.best.x) ** 2) | jnp.isneginf(progress.lowest)
-    cases = {
-        Status.DIVERGED: escaped | ~trees.all_finite(loop.point.x) | (progress.finite_at <= since),
-        Status.STALLED: _is_at_rest(loop) | (barely_moved & (progress.improved_at <= since)),
-        Status.MAX_STEPS: loop.steps >= max_steps,
-    }
-    return jnp.select(list(cases.values()), list(map(np.int32, cases)), np.int32(_RUNNING))
-
-
-def _is_minimum(
-    land: Free, site: inspection.Site, loop: _Loop, wanted: jax.Array, before: _Point
-) -> tuple[jax.Array, jax.Array]:
-    """The verdict on a point at rest, and the evaluations that it took."""
-    curved, level = inspection.probe(land, site, loop.uphill, before.steepness)
-    plausible = curved | (level & _is_lowest(loop.point, loop.progress))
-    refuted, looks = inspection.finds_way_down(land, site, loop.steps, wanted & plausible)
-    return plausible & ~refuted, 1 + looks
-
-
-def _search(land: Free, x0: PyTree, optimizer: Any, tol: Any, max_steps: jax.Array) -> Solution:
-    x0 = land.settle(x0)
+@tracing.compiled
+def _begin(task: Task) -> tuple[PyTree, _Loop]:
+    """The feasible start, and the search before its first step."""
+    land = task.landscape
+    x0, zero = land.feasible(task.x0), jnp.zeros((), jnp.int32)
     first = _evaluate(land, x0)
     start, uphill = _assess(land, first)
-    coarsest = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves((x0, start.value)))
-    root_eps = coarsest**0.5
-    tol = jnp.asarray(root_eps if tol is None else tol, start.steepness.dtype)
+    vector = trees.ravel(x0)[0]
+    site = first if land.is_constrained else None
+    idle = _Inspection(jnp.asarray(False), site, curvature.begin(vector, vector), zero)
+    status = jnp.where(progress.is_finite(start), RUNNING, np.int32(Status.DIVERGED))
+    first_round = _Round(zero, start, start.rank)
+    so_far = progress.begin(start)
+    return x0, _Loop(
+        first, task.init(x0), start, uphill, so_far, first_round, idle, zero, zero, status
+    )
 
-    def one_round(before: _Loop) -> _Loop:
-        length = jnp.maximum(_SHORTEST_ROUND, before.steps // _ROUND_DIVISOR)
-        end = before.steps + jnp.minimum(length, max_steps - before.steps)
-        loop = jax.lax.while_loop(
-            lambda loop: (loop.steps < end) & ~_is_at_rest(loop) & (loop.status == _RUNNING),
-            functools.partial(_step, land, optimizer),
-            before,
-        )
-        reported = loop.iterate
-        if land.constraint is not None:  # iterates may be infeasible, and are dearer to assess
-            reported = _evaluate(land, reported_point(loop.state, loop.iterate.x))
-            loop = _consider(land, loop._replace(probes=loop.probes + 1), reported)
-        moved = stopping.distance(loop.point.x, before.point.x, x0)
-        still = (moved <= tol) & (loop.steps - before.steps == length) & _is_finite(loop.point)
-        still &= ~stopping.is_creeping(
-            before.progress.lowest, loop.progress.lowest, start.value, moved, tol
-        )
-        failure = _failure(loop, moved <= root_eps, max_steps)
-        # Inspections that keep failing must not take more evaluations than the search itself.
-        due = (loop.probes <= loop.steps) | (failure != _RUNNING)
-        # Far out a gradient underflows to 0. Under vmap, a search that is over still comes here.
-        due &= (failure != np.int32(Status.DIVERGED)) & (loop.status == _RUNNING)
-        wanted = due & (still | _is_at_rest(loop))
-        site = inspection.Site(reported.x, reported.grad, x0, tol, coarsest)
-        converged, probes = jax.lax.cond(
-            wanted,
-            lambda: _is_minimum(land, site, loop, wanted, before.point),
-            lambda: (jnp.asarray(False), jnp.zeros((), jnp.int32)),
-        )
-        status = jnp.where(converged, np.int32(Status.CONVERGED), failure)
-        return loop._replace(probes=loop.probes + probes, status=status)
 
-    zero = jnp.zeros((), jnp.int32)
-    status = jnp.where(_is_finite(start), np.int32(_RUNNING), np.int32(Status.DIVERGED))
-    progress = _Progress(start, start.value, start.steepness, zero, zero)
-    state = objective.initial_state(optimizer, x0, None)
-    loop = _Loop(first, state, start, uphill, progress, zero, zero, status)
-    loop = jax.lax.while_loop(lambda loop: loop.status == _RUNNING, one_round, loop)
+@tracing.compiled
+def _leg(task: Task, loop: _Loop, length: Scalar | None) -> tuple[_Loop, Solution]:
+    """Search for about `length` evaluations, or to the end if that is None."""
+    begun = loop.work
+
+    def left(loop: _Loop) -> jax.Array:
+        return (
+            jnp.int32(_LONGEST_TURN)
+            if length is None
+            else length - (loop.work - begun).astype(jnp.int32)
+        )
+
+    loop = jax.lax.while_loop(
+        lambda loop: (loop.status == RUNNING) & (left(loop) > 0),
+        lambda loop: _turn(task, left(loop), loop),
+        loop,
+    )
     converged = loop.status == np.int32(Status.CONVERGED)
-    x, value, _ = optax.tree.where(converged, loop.point, loop.progress.best)
-    return Solution(x, value, loop.steps, 1 + loop.steps + loop.probes, loop.status)
+    found = optax.tree.where(converged, loop.candidate, loop.progress.best)
+    return loop, Solution(
+        found.x, found.value, loop.steps, 1 + loop.steps + loop.probes, loop.status
+    )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def solve(
-    function: Static,
-    method: Any,
-    constraint: Any,
-    x0: PyTree,
-    args: tuple[Any, ...],
-    tol: Any,
-    max_steps: jax.Array,
-) -> Solution:
-    """Search without derivatives, then give the solution those that its definition implies.
-
-    `method` gives the optimiser for a constraint, whose weights are traced here.
-    """
-    land = landscapes.of(objective.bind(function.value, x0, args), constraint)
-    optimizer = method(constraint, x0)
-    found = implicit.as_constant(lambda: _search(land, x0, optimizer, tol, max_steps))
-    x, value = land.differentiable(found.x, found.value)
-    return Solution(x, value, found.steps, found.evaluations, found.status)
+def search(task: Task) -> Solution:
+    """The solution, as a constant: differentiation does not enter the search."""
+    in_one_piece = tracing.is_out_of_reach(task)
+    task = jax.lax.stop_gradient(task) if in_one_piece else jax.device_put(task)
+    x0, loop = _begin(task)
+    task = task._replace(x0=x0)
+    if in_one_piece:
+        return _leg(task, loop, None)[1]
+    length, pace = 1, Pace()
+    while True:
+        loop, solution = _leg(task, loop, np.int32(length))
+        if int(solution.status) != RUNNING:
+            return solution
+        length = pace.after(length)

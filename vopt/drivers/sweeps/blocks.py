@@ -3,18 +3,22 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import threading
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import JaxprEqn
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vopt._core import checks
+from vopt._core import checks, jaxprs, tracing
+from vopt._core.tracing import Code, Program
 from vopt._core.types import PyTree
-from vopt.drivers.objective import Static
-from vopt.drivers.sweeps.grid import Grid, from_data, to_data
+from vopt.drivers.host import Shaped, bytes_of, from_data, is_key, to_data
+from vopt.drivers.sweeps.grid import Grid
+from vopt.drivers.sweeps.interruption import Ticket, Watch, interruptible
 
 _NEEDS_A_VALUE = (
     checks.TracedArgumentError,
@@ -25,10 +29,11 @@ _NEEDS_A_VALUE = (
 _BLOCK_BYTES = 32 * 1024  # of the widest array in the innermost loop
 _MAX_BLOCK_BYTES = 64 * 1024**2  # of the widest array anywhere
 _MAX_BLOCK = 4096
+_WHILE_TRIPS = 10  # a guess
 _MIN_BLOCKS = 8  # fixed, not the number of cores, so that every machine cuts the same blocks
 
 
-def _check_names(experiment: Any, grid: Grid) -> None:
+def _check_names(experiment: Callable[..., PyTree], grid: Grid) -> None:
     checks.function("experiment", experiment, "the grid's axes")
     signature = inspect.signature(experiment)
     try:
@@ -41,7 +46,7 @@ def _check_names(experiment: Any, grid: Grid) -> None:
         ) from None
 
 
-def _needs_a_value(experiment: Any, grid: Grid, name: str) -> bool:
+def _needs_a_value(experiment: Callable[..., PyTree], grid: Grid, name: str) -> bool:
     rows = jax.tree.map(lambda rows: rows[0], grid.take(np.arange(1)))
     first = jax.tree.map(from_data, rows, grid.point)
     try:
@@ -51,16 +56,11 @@ def _needs_a_value(experiment: Any, grid: Grid, name: str) -> bool:
     return False
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _one_run(experiment: Static, point: dict[str, PyTree]) -> PyTree:
-    return experiment.value(**point)
-
-
-def trace(experiment: Any, grid: Grid) -> Any:
-    """One run, traced but not compiled."""
+def capture(experiment: Callable[..., PyTree], grid: Grid) -> Program:
+    """One run of the experiment as it is now, as a function of a point of the grid."""
     _check_names(experiment, grid)
     try:
-        return _one_run.trace(Static(experiment), grid.point)
+        return tracing.capture(lambda point: experiment(**point), grid.point)
     except _NEEDS_A_VALUE as error:
         names = [name for name in grid.axes if _needs_a_value(experiment, grid, name)]
         listed = " and ".join(map(repr, names)) or "something that it computes"
@@ -71,76 +71,99 @@ def trace(experiment: Any, grid: Grid) -> Any:
         ) from error
 
 
-def bytes_of(array: Any) -> int:
-    return math.prod(array.shape) * getattr(array.dtype, "itemsize", 0)
-
-
-def _widths(jaxpr: Jaxpr, repeats: float) -> list[tuple[float, int]]:
+def _widths(eqns: Sequence[JaxprEqn], repeats: float) -> list[tuple[float, int]]:
     """For each operation: how often it runs, and the bytes that it writes."""
     found = []
-    for eqn in jaxpr.eqns:
-        inner = list(jaxprs_in_params(eqn.params))
-        trips = {"scan": eqn.params.get("length"), "while": 10}.get(eqn.primitive.name, 1)
+    for eqn in eqns:
+        inner = list(jaxprs.inner_jaxprs(eqn))
+        trips = {"scan": eqn.params.get("length"), "while": _WHILE_TRIPS}.get(eqn.primitive.name, 1)
         for body in inner:
-            found += _widths(body, repeats * (trips or 0))
-        sizes = [bytes_of(var.aval) for var in eqn.outvars if hasattr(var.aval, "shape")]
+            found += _widths(body.eqns, repeats * (trips or 0))
+        sizes = [bytes_of(var.aval) for var in eqn.outvars if hasattr(var.aval, "shape")]  # type: ignore[arg-type]
         found += [(0 if inner else repeats, size) for size in sizes]
     return found
 
 
-@functools.lru_cache(maxsize=64)  # reading the program takes longer than a small sweep
-def block_size(program: Any, runs: int) -> int:
-    """As many runs as keep the arrays of the busiest loop in cache, from shapes alone."""
-    widths = _widths(program.jaxpr, 1)
+@functools.lru_cache(tracing.KEPT_PROGRAMS)  # reading the code takes longer than a small sweep
+def _most_runs(code: Code) -> float:
+    widths = _widths(code.eqns, 1)
     traffic = sum(repeats * size for repeats, size in widths)
     typical = sum(repeats * size**2 for repeats, size in widths) / traffic if traffic else 1
-    widest = max([1, *(size for _, size in widths), *map(bytes_of, program.in_avals)])
-    most = min(_BLOCK_BYTES / typical, _MAX_BLOCK_BYTES / widest, _MAX_BLOCK, runs / _MIN_BLOCKS)
+    widest = max([1, *(size for _, size in widths)])
+    return min(_BLOCK_BYTES / typical, _MAX_BLOCK_BYTES / widest)
+
+
+def block_size(code: Code, grid: Grid) -> int:
+    """As many runs as keep the arrays of the busiest loop in cache, from shapes alone."""
+    widest = max([1, *map(bytes_of, jax.tree.leaves(grid.point))])
+    most = min(_most_runs(code), _MAX_BLOCK_BYTES / widest, _MAX_BLOCK, grid.size / _MIN_BLOCKS)
     return 2 ** int(math.log2(max(most, 1)))
 
 
-class Program(NamedTuple):
+class Runner(NamedTuple):
     """Maps `devices` blocks of grid indices to the leaves of their results."""
 
     call: Callable[[np.ndarray], list[np.ndarray]]
     devices: int
 
 
-@functools.lru_cache(maxsize=64)
-def _sharded(experiment: Static, structure: Any, point: tuple[Any, ...], mesh: Mesh) -> Any:
-    def one(data: list[jax.Array]) -> list[jax.Array]:
-        values = structure.unflatten(map(from_data, data, point))
-        return [to_data(leaf) for leaf in jax.tree.leaves(_one_run(experiment, values))]
+@functools.lru_cache(tracing.KEPT_PROGRAMS)
+def _sharded(
+    code: Code, captured: tuple[Shaped, ...], point: tuple[Shaped, ...], mesh: Mesh
+) -> jax.stages.Wrapped:
+    def one_run(values: list[jax.Array], data: list[jax.Array]) -> list[jax.Array]:
+        program = Program(list(map(from_data, values, captured)), code)
+        result = program(*code.takes.unflatten(map(from_data, data, point)))
+        return [to_data(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
 
-    split = PartitionSpec("runs")
-    block = jax.shard_map(
-        jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    def block(ticket: Ticket, values: list[jax.Array], data: list[jax.Array]) -> list[jax.Array]:
+        return interruptible(jax.vmap(one_run, (None, 0)), ticket, values, data)
+
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+    blocks = jax.shard_map(
+        block, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
     )
     # Across processes every one gets the whole result, so the program ends by gathering it.
-    whole = PartitionSpec() if jax.process_count() > 1 else split
-    return jax.jit(block, out_shardings=NamedSharding(mesh, whole))
+    return jax.jit(
+        blocks, out_shardings=NamedSharding(mesh, whole if jax.process_count() > 1 else split)
+    )
 
 
-def build(experiment: Any, grid: Grid, block: int) -> Program:
+def build(program: Program, grid: Grid, block: int, stop: threading.Event) -> Runner:
+    """Once `stop` is set, a block that is under way ends early, and its results mean nothing."""
     mesh = Mesh(np.array(jax.devices()), ("runs",))
-    sharding = NamedSharding(mesh, PartitionSpec("runs"))
-    point, structure = jax.tree.flatten(grid.point)
-    shapes = [
-        jax.ShapeDtypeStruct((mesh.size * block, *leaf.shape[1:]), leaf.dtype, sharding=sharding)
-        for leaf in jax.tree.leaves(grid.axes)
-    ]
-    compiled = _sharded(Static(experiment), structure, tuple(point), mesh).lower(shapes).compile()
-    x64 = jax.enable_x64.value
+    whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
-    def place(rows: np.ndarray) -> Any:
+    def place(sharding: NamedSharding, array: np.ndarray) -> jax.Array | np.ndarray:
         if jax.process_count() == 1:
-            return rows
-        return jax.make_array_from_callback(rows.shape, sharding, rows.__getitem__)
+            return array
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    def describe(
+        array: Shaped, sharding: NamedSharding, shape: tuple[int, ...]
+    ) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, array.dtype, sharding=sharding)
+
+    kinds = tuple(map(jax.typeof, program.captured))
+    on_host = [
+        np.asarray(to_data(x) if is_key(kind) else x, None if is_key(kind) else kind.dtype)
+        for x, kind in zip(program.captured, kinds, strict=True)
+    ]
+    values = jax.device_put([place(whole, array) for array in on_host], whole)
+    rows = [
+        describe(x, split, (mesh.size * block, *x.shape[1:])) for x in jax.tree.leaves(grid.axes)
+    ]
+    ticket = jax.tree.map(lambda x: describe(x, whole, ()), Ticket(np.int32(0), np.int32(0)))
+    function = _sharded(program.code, kinds, tuple(jax.tree.leaves(grid.point)), mesh)
+    compiled = function.lower(ticket, values, rows).compile()
+    x64, watch = jax.enable_x64.value, Watch(stop)
 
     def call(indices: np.ndarray) -> list[np.ndarray]:
-        with jax.enable_x64(x64):  # the caller's setting does not reach other threads
-            rows = jax.tree.leaves(grid.take(indices.ravel()))
-            leaves = [np.asarray(leaf) for leaf in compiled(list(map(place, rows)))]
+        # The caller's setting of x64 does not reach other threads.
+        with jax.enable_x64(x64), watch.ticket() as ticket:
+            rows = [place(split, leaf) for leaf in jax.tree.leaves(grid.take(indices.ravel()))]
+            ticket = jax.tree.map(functools.partial(place, whole), ticket)
+            leaves = [np.asarray(leaf) for leaf in compiled(ticket, values, rows)]
         return [leaf.reshape(*indices.shape, *leaf.shape[1:]) for leaf in leaves]
 
-    return Program(call, mesh.size)
+    return Runner(call, mesh.size)

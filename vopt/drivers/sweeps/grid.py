@@ -12,23 +12,7 @@ import numpy as np
 
 from vopt._core import checks, trees
 from vopt._core.types import PyTree
-
-
-def is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def to_data(leaf: Any) -> Any:
-    """Random keys as the integers that they hold, which NumPy can store."""
-    return jax.random.key_data(leaf) if is_key(leaf) else leaf
-
-
-def from_data(data: Any, like: Any) -> Any:
-    if not is_key(like):
-        return data
-    impls = []  # `key_impl` takes an array and not its description
-    jax.eval_shape(lambda key: impls.append(jax.random.key_impl(key)), like)
-    return jax.random.wrap_key_data(data, impl=impls[0])
+from vopt.drivers.host import to_data
 
 
 def is_array(node: Any) -> bool:

@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent import futures
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,9 @@ from vopt.drivers.sweeps.checkpoint import Folder
 from vopt.drivers.sweeps.grid import read
 from vopt.drivers.sweeps.table import Table
 
+_SECONDS_TO_STOP = 0.7
+_Item = TypeVar("_Item")
+
 
 def _threads(devices: int) -> int:
     if jax.process_count() > 1:
@@ -28,9 +31,11 @@ def _threads(devices: int) -> int:
     return max(2, -(-(cores or 1) // devices))
 
 
-def _for_each(work: Callable[[int], None], items: range, threads: int) -> None:
-    """Stops at the first error or Ctrl-C, once the items under way are finished."""
-    queue, lock, stop = iter(items), threading.Lock(), threading.Event()
+def _for_each(
+    work: Callable[[_Item], None], items: Iterable[_Item], threads: int, stop: threading.Event
+) -> None:
+    """Work on other threads, so that this one hears Ctrl-C. That or an error sets `stop`."""
+    queue, lock = iter(items), threading.Lock()
 
     def drain() -> None:
         while not stop.is_set():
@@ -40,30 +45,36 @@ def _for_each(work: Callable[[int], None], items: range, threads: int) -> None:
                 return
             work(item)
 
-    if threads == 1 or len(items) < 2:
-        return drain()
-    with futures.ThreadPoolExecutor(threads) as pool:
-        try:
-            for worker in futures.as_completed([pool.submit(drain) for _ in range(threads)]):
-                worker.result()
-        finally:
-            stop.set()
-    return None
+    pool, workers = futures.ThreadPoolExecutor(threads), []
+    try:
+        workers += [pool.submit(drain) for _ in range(threads)]
+        for worker in futures.as_completed(workers):
+            worker.result()
+    except BaseException:
+        stop.set()
+        # A block with no loop to stop in is left to end by itself. Nothing of it is kept.
+        futures.wait(workers, _SECONDS_TO_STOP)
+        raise
+    finally:
+        pool.shutdown(wait=False)
 
 
-def _resume(folder: Folder, program: blocks.Program, count: int) -> np.ndarray:
+def _resume(folder: Folder, runner: blocks.Runner, count: int, stop: threading.Event) -> np.ndarray:
     """Load what is saved, check that this experiment made it, and return the missing blocks."""
     saved = np.array([folder.load(index) for index in range(count)])
     if jax.process_count() > 1:
         saved = multihost_utils.process_allgather(saved).all(0)
+
+    def verify(indices: np.ndarray) -> None:
+        fresh = runner.call(indices.reshape(runner.devices, -1))
+        folder.verify(indices, [rows.reshape(len(indices), *rows.shape[2:]) for rows in fresh])
+
     if saved.any():
         # One block's worth of runs from all over the saved ones, each in the lane that it had.
-        lanes = np.arange(folder.block * program.devices)
+        lanes = np.arange(folder.block * runner.devices)
         homes = np.flatnonzero(saved)[np.linspace(0, saved.sum() - 1, len(lanes)).astype(int)]
         indices = homes * folder.block + lanes % folder.block
-        indices = np.minimum(indices, folder.table.grid.size - 1)
-        fresh = program.call(indices.reshape(program.devices, -1))
-        folder.verify(indices, [rows.reshape(len(lanes), *rows.shape[2:]) for rows in fresh])
+        _for_each(verify, [np.minimum(indices, folder.table.grid.size - 1)], 1, stop)
     return np.flatnonzero(~saved)
 
 
@@ -102,27 +113,29 @@ def sweep(
          [0.989 0.9   0.735]]
     """
     known = read(grid)
-    traced = blocks.trace(experiment, known)
-    closes_over_tracers = len(traced.jaxpr.in_avals) > len(jax.tree.leaves(known.point))
-    if closes_over_tracers or checks.is_traced(traced.jaxpr.consts):
+    program = blocks.capture(experiment, known)
+    if checks.is_traced(program):
         raise TypeError(
             "sweep cannot run under jit, vmap or grad. Put these inside the experiment."
         )
-    table = Table(known, traced.out_info)
+    table = Table(known, program.code.shapes)
     if block is None:
-        size = blocks.block_size(traced.jaxpr, known.size)
+        size = blocks.block_size(program.code, known)
     else:
         size = min(checks.whole("block", block, 1), known.size)
     folder = None if checkpoint is None else Folder(checkpoint, table, size, block is not None)
     size = folder.block if folder else size
-    program, count = blocks.build(experiment, known, size), -(-known.size // size)
-    missing = _resume(folder, program, count) if folder else np.arange(count)
+    stop = threading.Event()
+    runner, count = blocks.build(program, known, size, stop), -(-known.size // size)
+    missing = _resume(folder, runner, count, stop) if folder else np.arange(count)
     left = int(np.minimum(size, known.size - missing * size).sum())
 
     def work(start: int) -> None:
-        batch = missing[start : start + program.devices]
-        indices = np.resize(batch, program.devices)[:, None] * size + np.arange(size)
-        leaves = program.call(np.minimum(indices, known.size - 1))
+        batch = missing[start : start + runner.devices]
+        indices = np.resize(batch, runner.devices)[:, None] * size + np.arange(size)
+        leaves = runner.call(np.minimum(indices, known.size - 1))
+        if stop.is_set():  # the blocks may have been cut short
+            return
         for device, index in enumerate(batch):
             for rows, leaf in zip(table.rows(index, size), leaves, strict=True):
                 rows[...] = leaf[device, : len(rows)]
@@ -133,5 +146,5 @@ def sweep(
 
     wanted = progress if jax.process_index() == 0 else False
     with bar(wanted, known.size, "run", known.size - left) as shown:
-        _for_each(work, range(0, len(missing), program.devices), _threads(program.devices))
+        _for_each(work, range(0, len(missing), runner.devices), _threads(runner.devices), stop)
     return table.finish()

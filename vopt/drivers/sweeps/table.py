@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 from vopt._core.types import PyTree
-from vopt.drivers.sweeps.blocks import bytes_of
-from vopt.drivers.sweeps.grid import Grid, from_data, to_data
+from vopt.drivers.host import allocate, bytes_of, from_data, to_data
+from vopt.drivers.sweeps.grid import Grid
 
-_ALIGNMENT = 64  # JAX takes over a host array that starts on such a boundary, with no copy
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -25,13 +24,6 @@ def _memory() -> float:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
     return min(limits)
-
-
-def _allocate(runs: int, row: Any) -> np.ndarray:
-    size = runs * bytes_of(row)
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(row.dtype).reshape(runs, *row.shape)
 
 
 class Table:
@@ -46,7 +38,7 @@ class Table:
                 f"{each:,} bytes), and this machine has {memory / 1e9:,.1f} GB of memory. Return "
                 "less from each run (points=False, a larger every, or one number), or sweep less."
             )
-        self.leaves = [_allocate(grid.size, row) for row in rows]
+        self.leaves = [allocate((grid.size, *row.shape), row.dtype) for row in rows]
 
     def rows(self, index: int, block: int) -> list[np.ndarray]:
         """Views of one block's results. The last block may be short."""

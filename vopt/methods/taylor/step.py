@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import checks, extras, trees
+from vopt._core import checks, extras, tracing, trees
+from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar
 from vopt.methods.taylor import model
 from vopt.methods.taylor.regulariser import Regulariser
@@ -21,6 +22,21 @@ class TaylorState(NamedTuple):
     unsolved: jax.Array  # how many side problems have not converged
 
 
+@tracing.compiled
+def _solve(
+    f: tracing.Program,
+    x: jax.Array,
+    g: jax.Array,
+    sigma: jax.Array,
+    curvature: jax.Array,
+    *,
+    p: int,
+    is_dense: bool,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return model.minimise(model.Model(f, x, g, Regulariser(sigma, p), is_dense), curvature)
+
+
+@picklable
 def taylor_step(
     p: int, h: Scalar, *, N: Scalar = 2.0, solver: str = "auto"
 ) -> optax.GradientTransformationExtraArgs:
@@ -66,8 +82,8 @@ def taylor_step(
         x, unravel = trees.ravel(params)
         is_dense = solver == "dense" or (solver == "auto" and x.size <= _LARGEST_DENSE)
         g = trees.ravel(trees.cast_like(grads, params))[0]
-        at_x = model.Model(lambda x: f(unravel(x)), x, g, Regulariser(sigma, p), is_dense)
-        s, curvature, solved = model.minimise(at_x, state.curvature)
+        flat = tracing.capture(lambda x: f(unravel(x)), x)
+        s, curvature, solved = _solve(flat, x, g, sigma, state.curvature, p=p, is_dense=is_dense)
         unsolved = jnp.where(solved, state.unsolved, optax.safe_increment(state.unsolved))
         return unravel(s), TaylorState(state.count, curvature, unsolved)
 
