@@ -3,6 +3,7 @@
 from vopt import geometry, mechanics, plot, problems
 from vopt.drivers.minimize.minimize import minimize
 from vopt.drivers.results import Solution, Status, Trajectory
+from vopt.drivers.runs.minibatches import minibatches
 from vopt.drivers.runs.run import run
 from vopt.drivers.sweeps.grid import columns
 from vopt.drivers.sweeps.sweep import sweep
@@ -41,6 +42,7 @@ __all__ = [
     "heavy_ball",
     "is_ideal_scaling",
     "mechanics",
+    "minibatches",
     "minimize",
     "modified_potential_dilation",
     "momentum",

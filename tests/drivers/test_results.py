@@ -1,6 +1,10 @@
+import pickle
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import vopt
 
@@ -11,14 +15,46 @@ def solution(x, status):
 
 
 def test_a_solution_is_a_few_lines():
-    assert repr(solution(np.array([1.5, -2.0]), 3)).splitlines() == [
+    assert repr(solution(np.array([1.5, -2.0]), 0)).splitlines() == [
         "Solution",
-        "  status: STALLED",
+        "  status: CONVERGED",
         "  x: [1.5, -2]",
         "  value: 0.25",
         "  steps: 7",
         "  evaluations: 9",
     ]
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: vopt.minimize(jnp.log, -1.0), "not finite at the start"),
+        (lambda: vopt.minimize(lambda x: 1.0 * x, 0.0), "fell without bound"),
+        (
+            lambda: vopt.minimize(
+                lambda x: (
+                    abs(x - 1 / 3) + abs(x - 1 / 3 - 1e-9) / 2 + jnp.where(x < 0.5, jnp.nan, 0)
+                ),
+                1.0,
+            ),
+            "edge of f's domain",
+        ),
+        (lambda: vopt.run(jnp.square, 1.0, vopt.momentum(0, 100.0), 999), "smaller h"),
+        (lambda: vopt.run(jnp.log, -1.0, vopt.momentum(0, 1.0), 9), "not finite at the start"),
+        (lambda: vopt.run(jnp.log, 0.5, vopt.momentum(0, 1.0), 9), "Update 1 .* domain"),
+    ],
+)
+def test_a_failure_says_why_and_what_to_try(call, words):
+    assert re.search(words, " ".join(repr(call()).split()))
+
+
+def test_results_pickled_without_the_later_fields_open():
+    path = vopt.Trajectory(np.arange(2), np.ones(2), None, np.ones(3), (), 1, np.int32(1))
+    found = solution(np.ones(2), 3)
+    del vars(path)["aux"], vars(found)["aux"], vars(found)["gradient"]
+    for old in pickle.loads(pickle.dumps([path, found])):
+        assert jax.tree.map(np.asarray, old).aux is None
+        assert "status" in repr(old)
 
 
 def test_a_batch_counts_its_statuses():

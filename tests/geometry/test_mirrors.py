@@ -158,3 +158,23 @@ def test_a_traced_start_outside_the_domain_diverges():
     starts = jnp.array([[0.5, 0.5], [1.5, -0.5]])
     status = jax.vmap(lambda x0: start(geometry.entropy(), x0).status)(starts)
     assert status.tolist() == [vopt.Status.MAX_STEPS, vopt.Status.DIVERGED]
+
+
+@pytest.mark.usefixtures("float32")
+def test_bregman_outlasts_the_overflow_of_its_weight():
+    optimizer = vopt.bregman(jnp.zeros_like, lambda t: t, 0.1, vopt.geometry.entropy())
+    path = vopt.run(lambda x: x @ jnp.array([3.0, 1.0, 2.0]), jnp.ones(3) / 3, optimizer, 5000)
+    assert path.status == vopt.Status.MAX_STEPS
+    np.testing.assert_allclose(path.x, [0, 1, 0], atol=1e-6)
+
+
+@pytest.mark.usefixtures("float32")
+def test_bregman_sees_through_an_exponent_whose_parts_overflow():
+    def points(beta):
+        optimizer = vopt.bregman(lambda t: jnp.log(2 / t), beta, 0.5, vopt.geometry.euclidean())
+        return vopt.run(lambda x: x**2 / 1e5, 1.0, optimizer, 600).points
+
+    roundabout = points(
+        lambda t: 2 * jnp.log(t * jnp.exp(t) / (1 + jnp.exp(t)) + t / (1 + jnp.exp(t)))
+    )
+    np.testing.assert_allclose(roundabout, points(lambda t: 2 * jnp.log(t)), atol=1e-4)

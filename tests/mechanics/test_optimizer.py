@@ -184,3 +184,37 @@ def test_bad_input_is_named():
         derived(0.1).update(1.0, derived(0.1).init(1.0), 1.0)
     with pytest.raises(TypeError, match="build must return"):
         vopt.run(loss, 1.0, as_optimizer(lambda f: None), 1)
+
+
+def _with_exponential_mass(kind):
+    def L(f):
+        return vopt.mechanics.lagrangian(f, jnp.exp, jnp.exp)
+
+    def by_hand(f):
+        def Ld(x0, x1, k):
+            early, late = jnp.exp(k * 0.1), jnp.exp((k + 1) * 0.1)
+            kinetic = (early + late) * ((x1 - x0) / 0.1) ** 2 / 4
+            return 0.1 * (kinetic - (early * f(x0) + late * f(x1)) / 2)
+
+        return Ld
+
+    return by_hand if kind == "by hand" else lambda f: vopt.mechanics.discretize(L(f), 0.1)
+
+
+@pytest.mark.parametrize("kind", ["discretized", "by hand"])
+def test_a_long_run_follows_heavy_ball_past_the_overflow_of_its_mass(kind, tol):
+    def f(x):
+        return x**2 / 400  # so flat that x still moves at the end
+
+    steps = 2000 if tol > 1e-6 else 8000
+    optimizer = vopt.mechanics.as_optimizer(_with_exponential_mass(kind))
+    path = vopt.run(f, 1.0, optimizer, steps)
+    expected = vopt.run(f, 1.0, vopt.heavy_ball(jnp.exp, jnp.exp, 0.1), steps)
+    np.testing.assert_allclose(path.points, expected.points, rtol=tol)
+
+
+def test_a_stored_momentum_is_the_lagrangians_own():
+    optimizer = vopt.mechanics.as_optimizer(_with_exponential_mass("discretized"))
+    path = vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 30)
+    mass, move = (np.exp(3.0) + np.exp(3.1)) / 2, path.points[-1] - path.points[-2]
+    np.testing.assert_allclose(path.state.momentum, mass * move / 0.1)

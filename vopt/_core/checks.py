@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vopt._core.jaxprs import Traced
+
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -42,6 +44,18 @@ def positive(name: str, value: Any) -> Any:
     return real(name, value, "positive and finite", lambda number: number > 0)
 
 
+def warmed_up(name: str, value: Any) -> Any:
+    """A positive number that a schedule may start at 0, which is read as the limit from above.
+
+    A schedule gives a JAX array. A plain 0 would never move, and is refused.
+    """
+    if not isinstance(value, jax.Array):
+        return positive(name, value)
+    value = real(name, value, "positive and finite", lambda number: number >= 0)
+    almost_zero = float(jnp.finfo(jnp.float32).eps)
+    return jnp.where(value == 0, almost_zero, value) if is_traced(value) else value or almost_zero
+
+
 def non_negative(name: str, value: Any) -> Any:
     return real(name, value, "finite and at least 0", lambda number: number >= 0)
 
@@ -62,6 +76,14 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(real(name, value, allowed, lambda n: n.is_integer() and least <= n < 2**31))
 
 
+def is_schedule_count(value: Any) -> bool:
+    """`optax.inject_hyperparams` takes any function for a schedule, and calls it with a count.
+
+    A function that is a pytree can answer with itself, as a constant schedule.
+    """
+    return isinstance(value, jax.Array) and value.dtype == jnp.int32 and not value.ndim
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
@@ -70,7 +92,11 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
 
 def function(name: str, value: Any, of: str) -> None:
     if not callable(value):
-        raise TypeError(f"{name} must be a function of {of}, but got {value!r}.")
+        hint = " Under optax.inject_hyperparams, name it in static_args."
+        raise TypeError(
+            f"{name} must be a function of {of}, but got {value!r}."
+            + hint * isinstance(value, jax.Array)
+        )
 
 
 def real_scalar_output(name: str, output: Any, remedy: str) -> None:
@@ -84,17 +110,19 @@ def real_scalar_output(name: str, output: Any, remedy: str) -> None:
     raise TypeError(f"{name} must return a real scalar, but returns {found}. {remedy}")
 
 
-def scalar_function(name: str, fn: Any, of: str, dtype: Any = float) -> None:
-    """Check that JAX can trace `fn` from one number to one number."""
+def scalar_function(name: str, fn: Any, of: str, dtype: Any = float) -> Traced:
+    """Check that JAX can trace `fn` from one number to one number, and return the trace."""
     function(name, fn, of)
     try:
-        output = jax.eval_shape(lambda t: fn(t), jax.ShapeDtypeStruct((), jnp.result_type(dtype)))
+        number = jax.ShapeDtypeStruct((), jnp.result_type(dtype))
+        jaxpr, output = jax.make_jaxpr(lambda t: fn(t), return_shape=True)(number)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}({of}). Write it with jax.numpy in place of math or NumPy "
             "(jnp.exp, jnp.log), and with jnp.where in place of `if`."
         ) from error
     real_scalar_output(f"{name}({of})", output, f"It is called with one {of} at a time.")
+    return jaxpr
 
 
 def transform(name: str, value: Any) -> None:

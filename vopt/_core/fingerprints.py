@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 import weakref
 from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
@@ -15,6 +16,8 @@ from vopt._core import jaxprs
 from vopt._core.jaxprs import Traced
 
 _WITH_A_DERIVATIVE_RULE = "custom_jvp_call", "custom_vjp_call"
+_CALLBACKS = "io_callback", "pure_callback"
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _Answer = TypeVar("_Answer")
 
 
@@ -29,6 +32,25 @@ class Fingerprint:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Fingerprint) and self._parts == other._parts)
+
+
+def portable(fingerprint: Fingerprint) -> tuple[str, bool]:
+    """A digest that another process finds too, and whether there is Python code behind it."""
+    digest, has_python = hashlib.sha256(), False
+    pending: list[object] = [fingerprint]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, Fingerprint):
+            pending.append(part._parts)
+        elif isinstance(part, tuple):
+            digest.update(b"(%d" % len(part))
+            pending += part
+        else:
+            text, addresses = _ADDRESS.subn("", repr(part))
+            is_foreign = not getattr(part, "__module__", "").startswith("jax.")
+            has_python |= text in _CALLBACKS or (bool(addresses) and is_foreign)
+            digest.update(text.encode() + b",")
+    return digest.hexdigest(), has_python
 
 
 class _Identity:
@@ -57,7 +79,7 @@ def remembered(question: Callable[[Traced], _Answer]) -> Callable[[Traced], _Ans
     return ask
 
 
-def of_array(value: jax.typing.ArrayLike) -> Hashable:
+def of_array(value: jax.typing.ArrayLike) -> tuple[Hashable, str]:
     kind = jax.typeof(value)
     if jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)

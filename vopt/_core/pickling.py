@@ -2,8 +2,12 @@
 
 import dataclasses
 import functools
+import pkgutil
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax.numpy as jnp
 
 _Arguments = ParamSpec("_Arguments")
 _Made = TypeVar("_Made")
@@ -21,6 +25,19 @@ def remake(factory: Callable[..., Any], args: Any, options: Any, part: int | str
     return made[part] if isinstance(part, int) else getattr(made, part)
 
 
+class _FromJaxNumpy(NamedTuple):
+    name: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (f"jax.numpy:{self.name}",)
+
+
+def _by_name(argument: object) -> object:
+    """Functions such as `jnp.exp` do not pickle by themselves."""
+    name = getattr(argument, "__name__", "")
+    return _FromJaxNumpy(name) if name and getattr(jnp, name, None) is argument else argument
+
+
 class _Closure:
     def __init__(self, function: Callable[..., Any], call: _Call, part: int | str) -> None:
         functools.update_wrapper(self, function, updated=())
@@ -30,7 +47,11 @@ class _Closure:
         return self._function(*args, **options)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return remake, (*self._call, self._part)
+        factory, args, options = self._call
+        # Pickle finds a function by its name, behind which there may be further decorators.
+        named = getattr(sys.modules[factory.__module__], factory.__name__)
+        options = {name: _by_name(value) for name, value in options.items()}
+        return remake, (named, tuple(map(_by_name, args)), options, self._part)
 
 
 def picklable(factory: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:

@@ -9,6 +9,8 @@ import jax
 
 from vopt._core.types import PyTree
 
+PENALTY_HOOK = "vopt_penalty_hook"
+
 
 @runtime_checkable
 class ReportsPoint(Protocol):
@@ -34,7 +36,11 @@ class Constrained(Protocol):
 
 @runtime_checkable
 class Penalised(Protocol):
-    """The value of f is only a part of the objective."""
+    """The value of f is only a part of the objective.
+
+    If `update` is given the extra argument `PENALTY_HOOK`, it calls that with the penalty, as a
+    function of all parameters.
+    """
 
     @property
     def has_penalty(self) -> bool: ...

@@ -9,7 +9,7 @@ arrays that it captured, which become arguments of the compiled program.
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from vopt._core.types import PyTree
 KEPT_PROGRAMS = 32
 OWN_PREFIX = "vopt."  # of their names in a jaxpr
 
+Types: TypeAlias = Hashable  # of a tree of arrays
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -53,6 +54,7 @@ class Code:
     dtypes: list[np.dtype] = dataclasses.field(compare=False, repr=False)
     shapes: PyTree = dataclasses.field(compare=False, repr=False)  # of what it gives
     has_hidden_rules: bool
+    has_loop_or_callback: bool  # which may lack a mode of differentiation
 
     @property
     def eqns(self) -> list[JaxprEqn]:
@@ -68,6 +70,9 @@ class Program:
     code: Code = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: PyTree) -> PyTree:
+        return self.interpret(args, jaxprs.bind)
+
+    def interpret(self, args: tuple[PyTree, ...], rule: jaxprs.Rule) -> PyTree:
         leaves = zip(self.code.takes.flatten_up_to(args), self.code.dtypes, strict=True)
         known = [
             x if jax.typeof(x).dtype == dtype else jnp.asarray(x, dtype) for x, dtype in leaves
@@ -79,7 +84,7 @@ class Program:
             return (self.captured if operand.is_captured else known)[operand.number]
 
         for eqn, operands in self.code.instructions:
-            known += jaxprs.bind(eqn, [read(operand) for operand in operands])
+            known += rule(eqn, [read(operand) for operand in operands])
         return self.code.gives.unflatten(map(read, self.code.results))
 
 
@@ -92,6 +97,16 @@ def _hides_data(eqn: JaxprEqn) -> bool:
 @fingerprints.remembered
 def _holds_arrays(jaxpr: Traced) -> bool:
     return bool(jaxpr.consts) or any(map(_hides_data, jaxpr.eqns))
+
+
+def _is_loop_or_callback(eqn: JaxprEqn) -> bool:
+    is_one = eqn.primitive.name in ("while", "pure_callback")
+    return is_one or any(map(_has_loop_or_callback, jaxprs.inner_jaxprs(eqn)))
+
+
+@fingerprints.remembered
+def _has_loop_or_callback(jaxpr: Traced) -> bool:
+    return any(map(_is_loop_or_callback, jaxpr.eqns))
 
 
 class _Recorder:
@@ -152,6 +167,7 @@ def capture(function: Callable[..., PyTree], *examples: PyTree) -> Program:
         dtypes=[kind.dtype for kind in jaxpr.in_avals],
         shapes=shapes,
         has_hidden_rules=any(fingerprints.has_hidden_rule(i.eqn) for i in recorder.instructions),
+        has_loop_or_callback=any(_is_loop_or_callback(i.eqn) for i in recorder.instructions),
     )
     return Program(recorder.captured, code)
 
@@ -200,6 +216,11 @@ def evaluate(program: Program, *args: PyTree) -> PyTree:
     return program(*args)
 
 
+def types_of(args: PyTree) -> Types:
+    leaves, structure = jax.tree.flatten(args)
+    return structure, *map(jax.typeof, leaves)
+
+
 def staged(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Like `jax.jit(function)`, but equal code from another call of `staged` is not traced again.
 
@@ -209,8 +230,7 @@ def staged(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     programs: dict[Hashable, Program] = {}
 
     def call(*args: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(args)
-        types = structure, *map(jax.typeof, leaves)
+        types = types_of(args)
         if types not in programs:
             programs[types] = capture(function, *args)
         return evaluate(programs[types], *args)

@@ -40,7 +40,8 @@ def is_numbers(node: Any, *, loosely: bool = False) -> bool:
         return is_scalar or is_numbers(item, loosely=loosely)
 
     if loosely:
-        return isinstance(node, list | tuple | range) and all(map(is_entry, node))
+        is_sequence = isinstance(node, list | tuple)
+        return isinstance(node, range) or (is_sequence and all(map(is_entry, node)))
     return isinstance(node, list) and bool(node) and all(map(is_entry, node))
 
 
@@ -111,9 +112,19 @@ def is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
+def is_gap(node: Any) -> bool:
+    """Whether this is what `optax.masked`, `optax.partition` or a passenger leaves in a tree."""
+    return node is None or is_masked(node)
+
+
 def unmask(part: PyTree, whole: PyTree) -> PyTree:
-    """Fill the gaps that `optax.masked` and `optax.partition` leave in a tree."""
-    return jax.tree.map(lambda a, b: b if is_masked(a) else a, part, whole, is_leaf=is_masked)
+    """Fill the gaps of a tree."""
+    return jax.tree.map(lambda a, b: b if is_gap(a) else a, part, whole, is_leaf=is_gap)
+
+
+def mask_like(whole: PyTree, part: PyTree) -> PyTree:
+    """Give a tree the gaps of another."""
+    return jax.tree.map(lambda a, b: a if is_gap(a) else b, part, whole, is_leaf=is_gap)
 
 
 def zeros_like(tree: PyTree) -> PyTree:

@@ -33,15 +33,20 @@ def max_norm(tree: PyTree) -> jax.Array:
     return top
 
 
+def scramble(bits: jax.Array) -> jax.Array:
+    """A hash of uint32 numbers, whose upper bits have no pattern."""
+    for multiplier in _HASH_MULTIPLIERS:
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return bits
+
+
 def pseudo_random(like: jax.Array, seed: jax.Array | int = 0) -> jax.Array:
     """A vector with no pattern, whose entries have either sign and a size from 1/2 to 1.
 
     It comes from a hash of the index, which costs a tenth of `jax.random`.
     """
     first = 1 + jnp.asarray(seed, jnp.uint32) * jnp.uint32(like.size)
-    bits = first + jnp.arange(like.size, dtype=jnp.uint32)
-    for multiplier in _HASH_MULTIPLIERS:
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    bits = scramble(first + jnp.arange(like.size, dtype=jnp.uint32))
     uniform = bits.astype(like.dtype) / 2.0**31 - 1
     return (uniform + jnp.where(uniform < 0, -1, 1)) / 2
 

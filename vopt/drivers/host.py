@@ -1,14 +1,20 @@
-"""Results that are gathered piece by piece in NumPy arrays, and then handed to JAX."""
+"""Work between compiled calls, which is done in NumPy so that nothing more is compiled."""
 
 import math
 from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax.extend.core import JaxprEqn
+
+from vopt._core import checks, jaxprs, tracing, trees
+from vopt._core.tracing import Program
+from vopt._core.types import PyTree
 
 Shaped: TypeAlias = jax.Array | np.ndarray | jax.ShapeDtypeStruct
 
 _ALIGNMENT = 64  # JAX takes over a host array that starts on such a boundary, with no copy
+_CHEAP_TO_FETCH = 2**18  # bytes
 
 
 def is_key(leaf: Shaped) -> bool:
@@ -37,3 +43,40 @@ def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def is_local(tree: PyTree) -> bool:
+    """Whether nobody has chosen the devices of these arrays."""
+    leaves = jax.tree.leaves(tree)
+    return not any(checks.is_traced(leaf) or getattr(leaf, "committed", False) for leaf in leaves)
+
+
+_all_finite = jax.jit(trees.all_finite)
+
+
+def all_finite(tree: PyTree) -> bool:
+    """Small arrays are looked at in NumPy, which spares a compilation."""
+    leaves = jax.tree.leaves(tree)
+    if sum(map(bytes_of, leaves)) > _CHEAP_TO_FETCH:
+        return bool(_all_finite(tree))
+    return all(np.isfinite(np.asarray(leaf)).all() for leaf in leaves)
+
+
+def evaluate(program: Program, *args: PyTree) -> PyTree:
+    """program(*args). One that only fills arrays, as most `init`s do, is not compiled."""
+    code = program.code
+    only_fills = not any(map(is_key, jax.tree.leaves(code.shapes))) and all(
+        eqn.primitive.name == "broadcast_in_dim" and not eqn.params["broadcast_dimensions"]
+        for eqn in code.eqns
+    )
+    if not only_fills or not is_local((program, args)) or tracing.is_out_of_reach():
+        return tracing.evaluate(program, *args)
+
+    def fill(eqn: JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
+        kind = jaxprs.type_of(eqn.outvars[0])
+        return [jax.device_put(np.full(kind.shape, operands[0], kind.dtype))]
+
+    def own_copy(leaf: jax.Array, like: Shaped) -> jax.Array:
+        return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.array(leaf, like.dtype))
+
+    return jax.tree.map(own_copy, program.interpret(args, fill), code.shapes)

@@ -1,92 +1,107 @@
-"""What the drivers share: checking an objective, starting an optimiser, and taking one update."""
+"""The user's problem as the drivers see it: a function of floating-point arrays alone."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import checks, tracing, trees
-from vopt._core.protocols import ChecksStart, implementing
-from vopt._core.types import Objective, Optimizer, PyTree
+from vopt._core import checks, derivatives, passengers, tracing, trees
+from vopt._core.tracing import Program
+from vopt._core.types import Objective, PyTree
 
 
-def check_problem(f: Objective, x0: PyTree, args: tuple[Any, ...]) -> PyTree:
-    """Return the start as floating-point arrays."""
-    checks.function("f", f, "x")
-    if not isinstance(args, tuple):
-        raise TypeError(
-            f"args must be a tuple, as in args=(data,), but got a {type(args).__name__}."
-        )
-    for leaf in jax.tree.leaves(args):
-        try:
-            jax.typeof(leaf)
-        except TypeError as error:
-            raise TypeError(
-                f"args must hold arrays and numbers, but holds a {type(leaf).__name__}. "
-                "Bind anything else to f with functools.partial."
-            ) from error
+@contextlib.contextmanager
+def traceable(call: str) -> Iterator[None]:
+    """Say which of the user's functions JAX could not trace."""
     try:
-        return trees.as_point(x0)
-    except (TypeError, ValueError) as error:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
-            f"x0 must be an array, a list of numbers or a pytree of these: {error}"
+            f"JAX cannot trace {call}. Write it with jax.numpy in place of math or NumPy, "
+            "with jnp.where in place of `if`, and with jnp.asarray around an array that it "
+            "indexes. Bind sizes and flags with functools.partial."
         ) from error
 
 
-def bind(f: Objective, args: tuple[Any, ...]) -> Callable[[PyTree], jax.Array]:
-    """f as a function of x alone, checked to give a real scalar."""
+def _value_and_aux(output: PyTree, has_aux: bool) -> tuple[jax.Array, PyTree]:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        found = f"{len(output)} things" if isinstance(output, tuple | list) else "one thing"
+        raise TypeError(f"With has_aux=True, f must return (value, aux), but returns {found}.")
+    value, aux = output if has_aux else (output, None)
+    value = jnp.asarray(value) if isinstance(value, int | float) else value
+    remedy = "Reduce it to one number, for example with jnp.sum."
+    if isinstance(output, tuple | list) and not has_aux:
+        remedy = "To return (value, aux), pass has_aux=True."
+    checks.real_scalar_output("f", value, remedy)
+    return trees.as_float(value), passengers.arrays("aux", aux)
 
-    def checked(x: PyTree, args: tuple[Any, ...]) -> jax.Array:
-        try:
-            value = f(x, *args)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+
+class Problem:
+    """f and its start, checked. It reads f once, so it must not outlive the user's call.
+
+    Each method takes the unknowns, and then the batch if there is one.
+    """
+
+    def __init__(self, f: Objective, x0: PyTree, args: tuple[PyTree, ...], has_aux: bool) -> None:
+        checks.function("f", f, "x")
+        if not isinstance(args, tuple):
             raise TypeError(
-                "JAX cannot trace f(x, *args). Write it with jax.numpy in place of math or NumPy, "
-                "and with jnp.where in place of `if`. Bind sizes and flags to f with "
-                "functools.partial."
+                f"args must be a tuple, as in args=(data,), but got a {type(args).__name__}."
+            )
+        try:
+            self.x0 = passengers.unknowns(x0)
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"x0 must be an array, a list of numbers or a pytree of these: {error}"
             ) from error
-        value = jnp.asarray(value) if isinstance(value, int | float) else value
-        checks.real_scalar_output("f", value, "Reduce it to one number, for example with jnp.sum.")
-        return trees.as_float(value)
+        self._f, self._start, self._args, self.has_aux = f, x0, args, bool(has_aux)
+        self._programs: dict[tuple[int | None, tracing.Types], Program] = {}
 
-    staged = tracing.staged(checked)
-    return lambda x: staged(x, args)
+    def whole(self, x: PyTree) -> PyTree:
+        """The unknowns as the user knows them, with the leaves that ride along."""
+        return trees.unmask(x, self._start)
 
+    def _program(self, part: int | None, x: PyTree, batch: PyTree) -> tuple[Program, PyTree]:
+        """The program for f's value and aux, or for one part of that pair, and its arguments."""
+        rest = (*batch, *self._args)
+        inputs = x, passengers.without(rest)
 
-def update(
-    f: Objective, optimizer: Optimizer, x: PyTree, state: PyTree, value: jax.Array, grad: PyTree
-) -> tuple[PyTree, PyTree]:
-    """The next point and state, with the extra arguments that optax's transforms ask for."""
+        def call(x: PyTree, arrays: PyTree) -> PyTree:
+            if part is not None:
+                return self._program(None, x, batch)[0](x, arrays)[part]
+            with traceable("f(x, *args)"):
+                output = self._f(self.whole(x), *trees.unmask(arrays, rest))
+            return _value_and_aux(output, self.has_aux)
 
-    def value_fn(params: PyTree) -> jax.Array:
-        # Inside `masked` or `partition` a transform sees a part of x; the rest is held fixed.
-        return f(trees.unmask(params, x))
+        key = part, tracing.types_of(inputs)
+        if key not in self._programs:
+            if part is not None:  # before its own trace begins, whose tracers would be kept
+                self._program(None, x, batch)
+            self._programs[key] = tracing.capture(call, *inputs)
+        return self._programs[key], inputs
 
-    updates, new_state = optax.with_extra_args_support(optimizer).update(
-        grad, state, x, value=value, grad=grad, value_fn=value_fn
-    )
-    return optax.apply_updates(x, updates), trees.cast_like(new_state, state)
+    def _part(self, part: int, x: PyTree, batch: PyTree) -> PyTree:
+        program, inputs = self._program(None, x, batch)
+        if not self.has_aux or not derivatives.may_be_one_way(program):
+            return derivatives.evaluate(program, *inputs)[part]
+        # Apart, since a mode that the value has may be one that aux lacks.
+        return derivatives.evaluate(self._program(part, x, batch)[0], *inputs)
 
+    def value(self, x: PyTree, *batch: PyTree) -> jax.Array:
+        return self._part(0, x, batch)
 
-def initialiser(optimizer: Optimizer, x0: PyTree) -> tracing.Program:
-    """The optimiser's `init`, once it has had the chance to refuse the start."""
-    init = tracing.capture(lambda x: jax.tree.map(trees.as_array, optimizer.init(x)), x0)
-    if implementing(ChecksStart, init.code.shapes):
-        optimizer.init(x0)  # a compiled program cannot raise an error
-    return init
+    def aux(self, x: PyTree, *batch: PyTree) -> PyTree:
+        return self._part(1, x, batch) if self.has_aux else None
 
+    def value_and_grad(self, x: PyTree, *batch: PyTree) -> tuple[jax.Array, PyTree]:
+        return trees.value_and_grad(lambda x: self.value(x, *batch), x)
 
-def initial_state(optimizer: Optimizer, x0: PyTree, state: PyTree) -> PyTree:
-    if state is None:
-        return tracing.evaluate(initialiser(optimizer, x0), x0)
-
-    fresh = jax.eval_shape(lambda x: optimizer.init(x), x0)
-    if trees.layout(state) != trees.layout(fresh):
-        raise ValueError(
-            "state does not belong to this optimizer and x0. Pass the state and x of an "
-            "earlier run with the same optimizer, or leave state out to start from rest."
-        )
-    # A run may go on in another precision.
-    return jax.tree.map(trees.as_array, trees.cast_like(state, fresh))
+    def value_grad_and_aux(self, x: PyTree, *batch: PyTree) -> tuple[jax.Array, PyTree, PyTree]:
+        program, (_, arrays) = self._program(None, x, batch)
+        if derivatives.may_be_one_way(program):
+            return *self.value_and_grad(x, *batch), self.aux(x, *batch)
+        (value, aux), grad = jax.value_and_grad(tracing.evaluate, 1, True)(program, x, arrays)
+        return value, optax.tree.conj(grad), aux

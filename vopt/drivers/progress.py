@@ -32,7 +32,7 @@ def ticker(total: int) -> Callable[[jax.Array], None]:
     shown: list[Any] = []  # the program is cached, so each execution opens a bar of its own
 
     def show(done: Any) -> None:
-        if done == 1:
+        if done == 1 or not shown:
             shown[:] = [bar(True, total, "step")]
         shown[0].update(int(done) - shown[0].n)
         if done == total:

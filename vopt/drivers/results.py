@@ -2,20 +2,23 @@
 
 import dataclasses
 import enum
+import textwrap
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import checks
 from vopt._core.types import PyTree
+from vopt.drivers import advice
 
 
 class Status(enum.IntEnum):
     """How a run ended. A result holds it as an int32 array, which compares equal to these.
 
     Attributes:
-        CONVERGED: The tolerance was met.
+        CONVERGED: The tolerance, or the `until` of a run, was met.
         MAX_STEPS: Every step was taken. This is how a healthy `run` ends.
         DIVERGED: A point or a value was not finite, or f fell without bound.
         STALLED: Progress stopped short of a minimiser, at rounding error, a kink or a saddle.
@@ -34,6 +37,7 @@ class Status(enum.IntEnum):
 
 
 _LISTED = 4  # the most entries of an array that a summary spells out
+_WIDTH = 86
 
 
 def _is_concrete(leaf: Any) -> bool:
@@ -72,12 +76,34 @@ def _describe_status(status: Any) -> str:
     return ", ".join(f"{n} {Status(int(code)).name}" for code, n in zip(codes, counts, strict=True))
 
 
+def _advice(result: "Trajectory | Solution") -> str:
+    """Why a single run failed and what to try, or nothing."""
+    values = result.values if isinstance(result, Trajectory) else result.value
+    numbers = result.status, result.steps, values
+    if not all(map(_is_concrete, numbers)) or result.status.ndim:
+        return ""
+    if isinstance(result, Trajectory):
+        has_failed = result.status == Status.DIVERGED
+        return advice.for_diverged_run(np.ravel(values), int(result.steps)) if has_failed else ""
+    x, gradient = (
+        [np.abs(np.asarray(leaf, complex)) for leaf in jax.tree.leaves(tree) if _is_concrete(leaf)]
+        for tree in (result.x, result.gradient)
+    )
+    size, slope = (float(np.max([0, *(a.max(initial=0) for a in part)])) for part in (x, gradient))
+    explain = {
+        Status.DIVERGED: advice.for_diverged_search,
+        Status.STALLED: advice.for_stalled_search,
+    }
+    end = advice.End(float(values), size, slope, float(jnp.finfo(values.dtype).eps))
+    return explain[Status(int(result.status))](end) if int(result.status) in explain else ""
+
+
 def _summary(result: Any) -> str:
     """One short line for each field that is set, with the status first."""
     fields = {name: tree for name, tree in vars(result).items() if tree is not None}
     lines = [f"status: {_describe_status(fields.pop('status', None))}"]
     lines += [f"{name}: {_describe(tree)}" for name, tree in fields.items()]
-    return "\n  ".join([type(result).__name__, *lines])
+    return "\n  ".join([type(result).__name__, *lines, *textwrap.wrap(_advice(result), _WIDTH)])
 
 
 @jax.tree_util.register_dataclass
@@ -87,13 +113,14 @@ class Trajectory:
 
     Attributes:
         k: The recorded update counts: 0, every, 2·every, …, and last the steps asked for.
-        values: f at those counts. Records after a divergence are NaN.
+        values: f at those counts. Records after a divergence or an early stop are NaN.
         points: The points at those counts along a leading axis, or None.
         x: The last point, or the last good one if the run diverged.
         state: The optimiser's state at x. With x, it lets a second `run` go on.
         steps: The number of updates up to x.
-        status: `Status.MAX_STEPS` or `Status.DIVERGED`.
+        status: `Status.MAX_STEPS`, `DIVERGED`, or `CONVERGED` if `until` ended the run.
         records: What `record` returned at those counts, or None.
+        aux: f's auxiliary output at those counts, or None.
 
     Examples:
         >>> import vopt
@@ -110,6 +137,7 @@ class Trajectory:
     steps: jax.Array
     status: jax.Array
     records: PyTree = None
+    aux: PyTree = None
 
     __repr__ = _summary
 
@@ -126,6 +154,8 @@ class Solution:
         evaluations: The number of times that `minimize` computed f with its gradient. Calls
             that an optimiser makes itself, through `value_fn`, are not among them.
         status: How the search ended, as one of `Status`.
+        gradient: ∇f at x, without a penalty. For complex x it is the direction of steepest ascent.
+        aux: f's auxiliary output at x, or None.
 
     Examples:
         >>> import vopt
@@ -136,6 +166,7 @@ class Solution:
           value: 1
           steps: 0
           evaluations: 4
+          gradient: 0
     """
 
     x: PyTree
@@ -143,5 +174,7 @@ class Solution:
     steps: jax.Array
     evaluations: jax.Array
     status: jax.Array
+    gradient: PyTree = None
+    aux: PyTree = None
 
     __repr__ = _summary

@@ -27,7 +27,11 @@ class Prox:
     apply: Callable[[PyTree, Any], PyTree]
     penalty: Callable[[PyTree], Any] | None  # 0 for a constraint, and None if not known
 
-    def __call__(self, x: PyTree, step: Scalar) -> PyTree:
+    def __call__(self, x: PyTree, step: Scalar | None = None) -> PyTree:
+        if step is None:
+            if checks.is_schedule_count(x):
+                return self
+            raise TypeError("A proximal map needs a step. Call prox(x, step).")
         x = trees.as_point(x)
         found = self.apply(x, step)
         if trees.layout(found) != trees.layout(x):

@@ -30,7 +30,6 @@ class Sign(enum.IntEnum):
 class Form(NamedTuple):
     """What the form of a and b shows, whatever the numbers in them."""
 
-    has_positive_mass: bool
     is_regular_at_zero: bool  # so that they can simply be evaluated there
 
 
@@ -57,6 +56,36 @@ def _trace(functions: Sequence[TimeFunction]) -> jaxprs.Traced:
     return jax.make_jaxpr(lambda t: [function(t) for function in functions])(time)
 
 
+def _sign_of_constant(value: Any) -> Sign:
+    return Sign.POSITIVE if tracing.is_number(value) and value > 0 else Sign.UNKNOWN
+
+
+def _sign_of(eqn: JaxprEqn, signs: list[Sign]) -> Sign:
+    """The sign of a result, from those of the operands."""
+    name = eqn.primitive.name
+    if name in _ALWAYS_POSITIVE:
+        return Sign.POSITIVE
+    if name == "add" and all(signs):
+        return max(signs)
+    if name in _POWERS:
+        return signs[0]
+    return min(signs) if name in _KEEP_SIGN else Sign.UNKNOWN
+
+
+def is_surely_positive(function: jaxprs.Traced) -> bool:
+    """Whether the form of a function of t shows that it is positive for t > 0."""
+
+    def as_sign(value: Any) -> Sign:
+        return value if isinstance(value, Sign) else _sign_of_constant(value)
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        if eqn.primitive.name == "jit":
+            return jaxprs.interpret(eqn.params["jaxpr"], operands, rule)
+        return [_sign_of(eqn, list(map(as_sign, operands)))] * len(eqn.outvars)
+
+    return bool(as_sign(*jaxprs.interpret(function, [Sign.POSITIVE_AFTER_ZERO], rule)))
+
+
 class _Flattener:
     """Evaluates with no inner calls, and each subexpression once, so that its scale can cancel."""
 
@@ -67,17 +96,7 @@ class _Flattener:
         self.is_regular_at_zero = True
 
     def sign(self, value: Any) -> Sign:
-        if tracing.is_number(value):
-            return Sign.POSITIVE if value > 0 else Sign.UNKNOWN
-        return self.signs.get(id(value), Sign.UNKNOWN)
-
-    def sign_of_result(self, name: str, operands: list[Any]) -> Sign:
-        signs = [self.sign(x) for x in (operands[:1] if name in _POWERS else operands)]
-        if name in _ALWAYS_POSITIVE:
-            return Sign.POSITIVE
-        if name == "add" and all(signs):
-            return max(signs)
-        return min(signs) if name in _KEEP_SIGN | _POWERS else Sign.UNKNOWN
+        return _sign_of_constant(value) or self.signs.get(id(value), Sign.UNKNOWN)
 
     def __call__(self, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         name = eqn.primitive.name
@@ -90,7 +109,9 @@ class _Flattener:
         if key not in self.known:
             results = self.compute(eqn, operands)
             self.known[key] = results, operands  # kept alive, so that their ids stay theirs
-            self.signs.update(dict.fromkeys(map(id, results), self.sign_of_result(name, operands)))
+            self.signs.update(
+                dict.fromkeys(map(id, results), _sign_of(eqn, list(map(self.sign, operands))))
+            )
             if not self.varying.isdisjoint(map(id, operands)):
                 self.varying.update(map(id, results))
         return self.known[key][0]
@@ -125,7 +146,7 @@ def capture(a: TimeFunction, b: TimeFunction) -> tuple[tracing.Program, Form]:
     def flat(t: jax.Array) -> list[jax.Array]:
         flattener = _Flattener(t)
         results = jaxprs.interpret(jaxpr, [t], flattener)
-        forms.append(Form(bool(flattener.sign(results[0])), flattener.is_regular_at_zero))
+        forms.append(Form(flattener.is_regular_at_zero))
         return [results[0], results[-1]]
 
     return tracing.capture(flat, jaxpr.invars[0].aval), forms[0]

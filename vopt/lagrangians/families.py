@@ -63,7 +63,7 @@ def modified_potential_dilation(n: Scalar, D: Scalar) -> tuple[TimeFunction, Tim
         >>> float(a(2.0)), float(b(2.0))
         (16.0, 8.0)
     """
-    n, D = checks.non_negative("n", n), checks.positive("D", D)
+    n, D = checks.non_negative("n", n), checks.warmed_up("D", D)
     a, _ = potential_dilation(n)
 
     def b(t: Any) -> jax.Array:

@@ -109,7 +109,12 @@ def _ratios(
 
 
 def _at_step(
-    pair: tracing.Program, h: jax.Array, stencil: _Stencil, form: Form, k: jax.Array
+    pair: tracing.Program,
+    h: jax.Array,
+    square: jax.Array,
+    stencil: _Stencil,
+    form: Form,
+    k: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     offsets = np.asarray(stencil.offsets, k.dtype)
     # What may be singular at t = 0 is sampled at h in its place, and then corrected.
@@ -128,8 +133,7 @@ def _at_step(
 
     tolerance = _TOLERANCE[jnp.finfo(k.dtype).bits]
     doubt = jnp.squeeze(scales.uncertainty(scales.merge(b.scale, a.scale, -1)))
-    # What could not be checked at the call turns into NaN, which a run reports.
-    is_known = (h > 0) & ((jnp.abs(doubt) <= tolerance) | (weight == 0))
+    is_known = (jnp.abs(doubt) <= tolerance) | (weight == 0)
     if any(one is not other for one, other in zip(exact, nudged, strict=True)):
         a, b = nudged
         others = _ratios(
@@ -139,18 +143,16 @@ def _at_step(
             is_known &= jnp.abs(other - value) <= tolerance * jnp.maximum(jnp.abs(value), 1)
     # Each ends in a division, which XLA does once rather than in every loop that uses it.
     one = jnp.where(is_known, 1, jnp.nan).astype(k.dtype)
-    return mu / one, h**2 * weight / one
+    return mu / one, square * weight / one
 
 
 @tracing.compiled
 def _at_steps(
-    pair: tracing.Program, h: Scalar, k: jax.Array, *, rule: str, form: Form
+    pair: tracing.Program, step: tuple[Scalar, Scalar], k: jax.Array, *, rule: str, form: Form
 ) -> tuple[jax.Array, jax.Array]:
-    stencil = _stencil(*END_POINT_RULES[rule])
+    stencil, (h, square) = _stencil(*END_POINT_RULES[rule]), (jnp.asarray(x, k.dtype) for x in step)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jnp.vectorize(
-            functools.partial(_at_step, pair, jnp.asarray(h, k.dtype), stencil, form)
-        )(k)
+        return jnp.vectorize(functools.partial(_at_step, pair, h, square, stencil, form))(k)
 
 
 @tracing.compiled
@@ -161,8 +163,10 @@ def _signs_of_mass(pair: tracing.Program, times: jax.Array) -> jax.Array:
 
 
 def _check_mass(a: TimeFunction, h: Scalar, rule: str) -> None:
+    if expressions.is_surely_positive(checks.scalar_function("a", a, "t")):
+        return
     pair, form = expressions.capture(a, a)
-    if form.has_positive_mass or checks.is_traced(pair, h):
+    if checks.is_traced(pair, h):
         return
     times = np.arange(1, 2 * _CHECKED_STEPS + 1, dtype=jnp.result_type(float)) * (h / 2)
     with jax.core.eval_context():
@@ -172,7 +176,7 @@ def _check_mass(a: TimeFunction, h: Scalar, rule: str) -> None:
                 f"a(t) is a mass and must be positive for t > 0, but a({t:g}) = {float(a(t)):g}. "
                 "Choose an a that stays above 0, such as t**3 or jnp.exp(t)."
             )
-        if np.isnan(_at_steps(pair, h, jnp.asarray(1.0, float), rule=rule, form=form)[0]):
+        if np.isnan(_at_steps(pair, (h, h * h), jnp.asarray(1.0, float), rule=rule, form=form)[0]):
             raise ValueError(
                 "a(t) is not finite near t = 0, or its formula cancels there and leaves only "
                 "rounding error. Write expm1(t) for exp(t) - 1 and log1p(t) for log(1 + t), or "
@@ -182,16 +186,18 @@ def _check_mass(a: TimeFunction, h: Scalar, rule: str) -> None:
 
 def discretise(a: TimeFunction, b: TimeFunction, h: Scalar, rule: str) -> Coefficients:
     """The function k → (μ_k, η_k). It reads a and b anew at each call."""
-    checks.scalar_function("a", a, "t")
+    checks.function("a", a, "t")
     if b is not a:
         checks.scalar_function("b", b, "t")
-    h = checks.positive("h", h)
+    h = checks.warmed_up("h", h)
     checks.one_of("rule", rule, END_POINT_RULES)
     _check_mass(a, h, rule)
 
     def at(k: jax.typing.ArrayLike) -> tuple[jax.Array, jax.Array]:
         pair, form = expressions.capture(a, b)
-        return _at_steps(pair, h, jnp.asarray(k, float), rule=rule, form=form)
+        # A traced h could not be checked at the call. NaN is what a run then reports.
+        square = jnp.where(h > 0, h * h, jnp.nan) if checks.is_traced(h) else h * h
+        return _at_steps(pair, (h, square), jnp.asarray(k, float), rule=rule, form=form)
 
     return at
 
@@ -248,3 +254,17 @@ def as_schedule(name: str, value: Schedule | Scalar, check: Any = checks.real) -
         kind = int
         checks.scalar_function(name, value, "k", kind)
     return lambda k: jnp.asarray(value(jnp.asarray(k, kind)), float)
+
+
+@tracing.compiled
+def _evaluate(pair: tracing.Program, times: jax.Array) -> list[jax.Array]:
+    def at(t: jax.Array) -> list[jax.Array]:
+        return [x.plain.values[0] for x in sample(pair, samples.from_values(t[None]))[0]]
+
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return jax.vmap(at)(times)
+
+
+def evaluate(first: TimeFunction, second: TimeFunction, times: jax.Array) -> list[jax.Array]:
+    """Two functions at these times, even where a part of one overflows, as in log(cosh t)."""
+    return _evaluate(expressions.capture(first, second)[0], times)

@@ -106,10 +106,10 @@ def _out_of_phase(result: Samples, angle: Samples) -> Samples:
     return s.add(result, s.from_values(share * (others - values)))
 
 
-class _Evaluation:
+class Evaluation:
     """One pass over an expression. The second is told of the first, and nudges."""
 
-    def __init__(self, time: Samples, first: "_Evaluation | None" = None) -> None:
+    def __init__(self, time: Samples, first: "Evaluation | None" = None) -> None:
         self.time, self.first = time, first
         self.results: dict[JaxprEqn, tuple[list[Any], Sequence[Any]]] = {}
 
@@ -185,9 +185,9 @@ class _Evaluation:
 def sample(expression: tracing.Program, time: Samples) -> tuple[list[Samples], list[Samples]]:
     """The expression's results at the sampled times: as they are, and nudged."""
     jaxpr = jax.make_jaxpr(lambda t: expression(t))(jax.ShapeDtypeStruct((), time.values.dtype))
-    first = _Evaluation(time)
+    first = Evaluation(time)
     exact, nudged = (
         [evaluation.lift(result) for result in jaxprs.interpret(jaxpr, [time], evaluation)]
-        for evaluation in (first, _Evaluation(time, first))
+        for evaluation in (first, Evaluation(time, first))
     )
     return exact, nudged

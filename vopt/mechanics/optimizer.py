@@ -1,5 +1,6 @@
 """A discrete Lagrangian as an optax transform."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,18 +11,21 @@ import optax
 from vopt._core import extras, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import Objective, PyTree
-from vopt.mechanics import arguments
+from vopt.mechanics import arguments, rescaling
 from vopt.mechanics.arguments import Forces, Lagrangian
 from vopt.mechanics.discrete import discrete_legendre
 from vopt.mechanics.discretization import Discretized
 from vopt.mechanics.failure import report, spoil
 from vopt.mechanics.stepping import advance
 
+_HEADROOM = 1.0  # as a logarithm; a plain step overflows from here on
+
 
 class MechanicsState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     # p less its value at rest. So it starts at 0, and the pull of f at the new point is left to
-    # the next update, which is given the gradient there.
+    # the next update, which is given the gradient there. Once the mass is too large to hold,
+    # p is in units of the Lagrangian's weight.
     momentum: PyTree
 
 
@@ -47,14 +51,22 @@ def _system(built: Any) -> tuple[Lagrangian, Forces | None]:
     return Ld, forces
 
 
-def _at_rest(Ld: Lagrangian, x: PyTree, k: jax.Array) -> PyTree:
+def _at_rest(Ld: Lagrangian, x: PyTree, k: int) -> PyTree:
     """The momentum after standing at x throughout step k, which the potential alone gives."""
     if not isinstance(Ld, Discretized):
         return discrete_legendre(Ld)[1](x, x, k)
-    # t = 0 is approached from above, where exponents such as log t are still finite.
-    k = arguments.time(k, x)
-    k = jnp.maximum(k, 100 * float(jnp.finfo(k.dtype).tiny) ** 0.5)
     return jax.grad(lambda end: Ld.action([x, *Ld.chord(x, end), end], k))(x)
+
+
+def _times_exp(tree: PyTree, exponent: jax.Array) -> PyTree:
+    root = jnp.exp(exponent / 2)  # the whole factor may be out of range
+    return trees.combine((root, trees.combine((root, tree))))
+
+
+def _fits(Ld: Lagrangian, log_unit: jax.Array) -> jax.Array:
+    """Whether a momentum can be stored as it is: the weight of a move, mass/h, is in range."""
+    log_h = jnp.log(Ld.h).astype(log_unit.dtype) if isinstance(Ld, Discretized) else 0
+    return log_unit - log_h < math.log(jnp.finfo(log_unit.dtype).max) - _HEADROOM
 
 
 @picklable
@@ -95,11 +107,13 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
         # Tables of coefficients would otherwise be computed again at every step.
         with jax.ensure_compile_time_eval():
             Ld, forces = _system(build(f))
-        Ld = Ld.captured(x) if isinstance(Ld, Discretized) else Ld
         count = optax.safe_increment(state.count)
         k = count.astype(int)
-        move, p, failure, _ = advance(Ld, forces, x, trees.add(p, _at_rest(Ld, x, k - 1)), k)
-        p = trees.subtract(p, _at_rest(Ld, trees.add(x, move), k))
+        Ld, forces, log_unit, log_earlier, log_growth = rescaling.at_step(Ld, forces, x, k)
+        p = _times_exp(p, jnp.where(_fits(Ld, log_earlier), -log_unit, -log_growth))
+        move, p, failure, _ = advance(Ld, forces, x, trees.add(p, _at_rest(Ld, x, -1)), 0)
+        p = trees.subtract(p, _at_rest(Ld, trees.add(x, move), 0))
+        p = _times_exp(p, jnp.where(_fits(Ld, log_unit), log_unit, 0))
         report(failure, "k", k)
         move, p = (trees.cast_like(spoil(each, failure > 0), state.momentum) for each in (move, p))
         return move, MechanicsState(count, p)

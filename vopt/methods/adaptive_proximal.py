@@ -14,7 +14,13 @@ from vopt._core.types import PyTree
 from vopt._core.vectors import dot, max_norm
 from vopt.geometry.proximal import Prox
 from vopt.methods.line_search import FIRST_MOVE
-from vopt.methods.stepper import ConstrainedState, ProximalState, advance_within, at_rest
+from vopt.methods.stepper import (
+    ConstrainedState,
+    ProximalState,
+    advance_within,
+    announce_penalty,
+    at_rest,
+)
 
 _GROWTH = 1.2  # of η per update, unless it is far too small
 _UNSTABLE = 2  # η times the curvature along a move, beyond which the move is taken back
@@ -75,6 +81,7 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         grads: PyTree, state: AdaptiveProximalState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, AdaptiveProximalState]:
         value = extras.value("adaptive_momentum", params, extra)
+        announce_penalty(prox, state.inner.memory, extra)
         now = trees.cast_like(Visit(params, grads, value), state.last)
         accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
         size, pull = jax.lax.stop_gradient((max_norm(now.x), max_norm(now.gradient)))

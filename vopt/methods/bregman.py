@@ -1,5 +1,6 @@
 """Accelerated mirror descent: the Bregman Lagrangian's flow under ideal scaling, discretised."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,12 @@ import optax
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar, TimeFunction
+from vopt._core.vectors import max_norm
 from vopt.geometry import mirrors
+from vopt.lagrangians import rules
 
 _CHECKED_TIMES = 64
+_HEADROOM = 4.0  # as a logarithm, for the sums that a mirror forms of a step
 
 
 class BregmanState(NamedTuple):
@@ -37,11 +41,24 @@ def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Any) -> None:
     with jax.ensure_compile_time_eval():
         times = np.geomspace(h, 1000 * h, _CHECKED_TIMES)
         ratios = jax.vmap(excess)(jnp.asarray(times))
-    if not checks.is_traced(ratios) and (bad := ~(np.asarray(ratios) <= 1.001)).any():
+    # A ratio that is not finite shows only that a plain formula has overflowed.
+    if (
+        not checks.is_traced(ratios)
+        and (bad := np.isfinite(ratios) & (np.asarray(ratios) > 1.001)).any()
+    ):
         raise ValueError(
             "alpha and beta must keep the ideal scaling β′ ≤ exp(α), but at "
             f"t = {times[bad.argmax()]:g} the ratio is {float(np.asarray(ratios)[bad.argmax()]):g}."
         )
+
+
+def _dual_step(log_weight: jax.Array, grads: PyTree) -> PyTree:
+    """−exp(log_weight)·∇f. A step too long to hold is shortened, which a bounded domain hides."""
+    size = jax.lax.stop_gradient(max_norm(grads))
+    info, log_weight = jnp.finfo(size.dtype), log_weight.astype(size.dtype)
+    longest = math.log(info.max) - _HEADROOM - jnp.log(jnp.maximum(size, info.tiny))
+    root = jnp.exp(jnp.minimum(log_weight, longest) / 2)  # the weight itself may be out of range
+    return trees.combine((-root, trees.combine((root, grads))))
 
 
 @picklable
@@ -77,7 +94,7 @@ def bregman(
     """
     checks.scalar_function("alpha", alpha, "t")
     checks.scalar_function("beta", beta, "t")
-    h = checks.positive("h", h)
+    h = checks.warmed_up("h", h)
     mirrors.check(mirror)
     _check_scaling(alpha, beta, h)
 
@@ -91,8 +108,11 @@ def bregman(
         extras.require("bregman", "params", params, "update(grads, state, params)")
         count = optax.safe_increment(state.count)
         k, step = count.astype(float), jnp.asarray(h, float)
-        now, following = (-jnp.expm1(-step * jnp.exp(alpha((k + i) * step))) for i in (-0.5, 0.5))
-        push = trees.combine((-now * jnp.exp(beta(k * step)), jax.tree.map(trees.widen, grads)))
+        alphas, betas = rules.evaluate(alpha, beta, (k + jnp.array([-0.5, 0, 0.5])) * step)
+        log_rates = jnp.log(step) + alphas[::2]
+        now, following = -jnp.expm1(-jnp.exp(log_rates))
+        log_now = jnp.where(now > 0, jnp.log(jnp.where(now > 0, now, 1)), log_rates[0])
+        push = _dual_step(log_now + betas[1], jax.tree.map(trees.widen, grads))
         z = mirror.step(state.z, push)
         y = mirror.between(state.y, z, now)
         return trees.subtract(mirror.between(y, z, following), params), BregmanState(count, z, y)

@@ -13,7 +13,13 @@ from vopt._core.types import PyTree, Scalar, Schedule, TimeFunction
 from vopt.geometry.constraints import Constraint, choose
 from vopt.lagrangians.rules import Coefficients, as_schedule, discretise
 from vopt.methods.reporting import behind
-from vopt.methods.stepper import ConstrainedState, advance, advance_within, at_rest
+from vopt.methods.stepper import (
+    ConstrainedState,
+    advance,
+    advance_within,
+    announce_penalty,
+    at_rest,
+)
 
 
 class HeavyBallState(NamedTuple):
@@ -33,11 +39,12 @@ def _constrained(
     coefficients: Coefficients, nesterov: bool, constraint: Constraint
 ) -> optax.GradientTransformationExtraArgs:
     def update(
-        grads: PyTree, state: ConstrainedState, params: PyTree = None, **_: Any
+        grads: PyTree, state: ConstrainedState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, ConstrainedState]:
         extras.require(
             "A method with prox or manifold", "params", params, "update(grads, state, params)"
         )
+        announce_penalty(constraint, state.memory, extra)
         k = optax.safe_increment(state.count)
         move, *rest = advance_within(
             constraint, *coefficients(k), nesterov, state.memory, grads, params

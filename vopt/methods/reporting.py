@@ -30,8 +30,8 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
 def behind(lead: PyTree, params: PyTree) -> PyTree:
     """params − lead, where a masked part of `lead` counts as 0."""
     return jax.tree.map(
-        lambda gap, x: x if trees.is_masked(gap) else trees.subtract(x, gap),
+        lambda ahead, x: x if trees.is_gap(ahead) else trees.subtract(x, ahead),
         lead,
         params,
-        is_leaf=trees.is_masked,
+        is_leaf=trees.is_gap,
     )

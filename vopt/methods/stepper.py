@@ -1,12 +1,14 @@
 """One step of a momentum method: in free space, through a proximal map, or on a manifold."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from vopt._core import trees
+from vopt._core.protocols import PENALTY_HOOK
 from vopt._core.types import PyTree
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint
@@ -58,6 +60,12 @@ def at_rest(constraint: Constraint, x: PyTree) -> ConstrainedState:
     State = ProximalState if isinstance(constraint, Prox) else ConstrainedState
     memory, descent = trees.zeros_like(x), trees.zeros_like(x)
     return State(jnp.zeros((), jnp.int32), memory, trees.copy(x), descent)
+
+
+def announce_penalty(constraint: Constraint, part: PyTree, extra: Mapping[str, Any]) -> None:
+    """Tell a driver that asks for it of the penalty on this part of the parameters."""
+    if PENALTY_HOOK in extra and isinstance(constraint, Prox) and (r := constraint.penalty):
+        extra[PENALTY_HOOK](lambda x: r(trees.mask_like(x, part)))
 
 
 def _through(

@@ -155,8 +155,8 @@ def wwj(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, vopt.wwj(2, h=0.5), 3).points.round(4))
         [1.     0.9401 0.8719 0.7976]
     """
-    p, h, N = checks.whole("p", p, 2), checks.positive("h", h), checks.positive("N", N)
-    D = _largest_weight(p, N) if D is None else checks.positive("D", D)
+    p, h, N = checks.whole("p", p, 2), checks.warmed_up("h", h), checks.positive("N", N)
+    D = _largest_weight(p, N) if D is None else checks.warmed_up("D", D)
     taylor = taylor_step(p, h, N=N, solver=solver)
 
     def clock(state: TaylorState) -> tuple[jax.Array, jax.Array]:

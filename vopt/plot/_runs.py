@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from vopt._core import checks
+from vopt._core import checks, passengers, tracing
 from vopt._core.types import Objective, PyTree
 from vopt.drivers.results import Status, Trajectory
 from vopt.plot._canvas import CROSS, HUGE, axes_or_new, mark_top_edge
@@ -44,7 +44,9 @@ def _lines(ax: Axes, runs: _Runs, style: dict[str, Any]) -> Iterator[tuple[Traje
     for label, batch in _batches(runs):
         options = cbook.normalize_kwargs(style, lines.Line2D)
         options |= {} if label is None else {"label": str(label)}
-        batch = jax.tree.map(np.asarray, dataclasses.replace(batch, state=None))
+        x, points = map(passengers.unknowns, (batch.x, batch.points))
+        drawn = dataclasses.replace(batch, x=x, points=points, state=None, records=None, aux=None)
+        batch = jax.tree.map(np.asarray, drawn)
         for index in np.ndindex(batch.status.shape):
             (line,) = ax.plot([], [], **options)
             options |= {"color": line.get_color(), "label": None}
@@ -101,7 +103,7 @@ def residuals(runs: _Runs, *, minimum: float = 0.0, ax: Axes | None = None, **st
 def _check_plane(batch: Trajectory) -> None:
     if batch.points is None:
         raise ValueError("runs has no points to draw. Call vopt.run with points=True.")
-    leaves = jax.tree.leaves(batch.points)
+    leaves = jax.tree.leaves(passengers.unknowns(batch.points))
     size = sum(math.prod(leaf.shape[batch.values.ndim :]) for leaf in leaves)
     if size != 2 or any(map(np.iscomplexobj, leaves)):
         raise ValueError(f"runs must have 2 real unknowns to be drawn as paths, but has {size}.")
@@ -114,7 +116,9 @@ def _contours(ax: Axes, f: Objective, like: PyTree) -> None:
     x, y = np.meshgrid(np.linspace(*xlim, 200), np.linspace(*ylim, 200))
     checks.real_scalar_output("f", jax.eval_shape(f, like), "Pass the objective of the runs.")
     points = np.column_stack([x.ravel(), y.ravel()]).astype(flat.dtype)
-    z = np.ma.masked_invalid(np.asarray(jax.jit(jax.vmap(lambda p: f(unravel(p))))(points), float))
+    z = np.ma.masked_invalid(
+        np.asarray(tracing.staged(jax.vmap(lambda p: f(unravel(p))))(points), float)
+    )
     if z.count() and z.min() < z.max():
         # Squared quantiles give evenly spaced rings round a minimum, whatever the scale of f.
         levels = np.unique(np.quantile(z.compressed(), np.linspace(0, 1, 17) ** 2))

@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -75,13 +76,6 @@ def edit(folder, **fields):
     path.write_text(json.dumps(json.loads(path.read_text()) | fields))
 
 
-def test_other_software_may_round_differently_but_not_compute_something_else(folder):
-    edit(folder, software="older")
-    assert_right(vopt.sweep(slightly(lambda h: 1 + 1e-10 + (h > 0.9)), GRID, checkpoint=folder))
-    with pytest.raises(ValueError, match="another experiment"):
-        vopt.sweep(slightly(lambda h: 1.001), GRID, checkpoint=folder)
-
-
 def test_a_manifest_that_is_newer_damaged_or_lost_is_refused(folder):
     for damage, message in [
         (lambda: edit(folder, block="four"), "cannot be read"),
@@ -121,3 +115,24 @@ def test_a_folder_of_format_one_still_opens(tmp_path):
     np.testing.assert_allclose(result["value"], np.sin(GRID["h"])[:, None] ** np.arange(1, 4))
     assert contents(folder).keys() - before.keys() == {"block-00000002.npz"}
     assert before.items() <= contents(folder).items()
+
+
+def test_another_process_keeps_its_unfinished_file_and_an_abandoned_one_goes(folder):
+    living, abandoned = (folder / f"block-00000001.npz.{name}.part" for name in "ab")
+    living.touch(), abandoned.touch()
+    os.utime(abandoned, (0, 0))
+    assert_right(vopt.sweep(experiment, GRID, checkpoint=folder))
+    assert living.exists()
+    assert not abandoned.exists()
+
+
+def test_a_read_only_folder_can_be_read_and_says_why_it_cannot_be_filled(folder, monkeypatch):
+    def refuse(path, content):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    assert_right(vopt.sweep(experiment, GRID, checkpoint=folder))
+    (folder / "block-00000001.npz").unlink()
+    with pytest.raises(OSError, match="is read-only") as raised:
+        vopt.sweep(experiment, GRID, checkpoint=folder)
+    assert "room" not in str(raised.value)

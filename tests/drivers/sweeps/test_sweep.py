@@ -144,3 +144,24 @@ def test_bad_grids(grid, error, message):
 def test_it_refuses_to_be_traced():
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.grad(lambda c: vopt.sweep(lambda x: c * x, {"x": [1.0]}).sum())(1.0)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(
+    "axis",
+    [
+        [10**10, 2**32 + 1],
+        np.array([1, 2**31]),
+        np.array([2**32], np.uint64),
+        [jnp.int32(1), 10**30],
+        {"inner": [[1, -(2**31) - 1]]},
+        [1.0, 1e39],
+        range(2**31, 2**31 + 2),
+        range(10**10),
+        [range(10**30)],
+    ],
+)
+def test_an_axis_that_does_not_fit_is_refused_at_once(axis):
+    for call in lambda grid: vopt.sweep(lambda n: n, grid), lambda grid: vopt.columns(grid, {}):
+        with pytest.raises(ValueError, match=r"Axis 'n' .*(does not fit|at most)"):
+            call({"n": axis})

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,8 +9,9 @@ import numpy as np
 from vopt._core import checks, tracing, trees
 from vopt._core.protocols import Constrained, implementing
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
-from vopt.drivers import objective
+from vopt.drivers import updates
 from vopt.drivers.minimize import landscapes, solve
+from vopt.drivers.objective import Problem
 from vopt.drivers.results import Solution
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint, choose
@@ -35,10 +35,11 @@ def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
 
 
 @tracing.compiled
-def _differentiable(
-    landscape: landscapes.Free, x: PyTree, value: jax.Array
-) -> tuple[PyTree, jax.Array]:
-    return landscape.differentiable(x, value)
+def _differentiable(landscape: landscapes.Free, solution: Solution) -> Solution:
+    x, value = landscape.differentiable(solution.x, solution.value)
+    # Without a constraint the gradient stays 0 as the minimiser moves.
+    gradient = landscape.evaluate(x)[1] if landscape.is_constrained else solution.gradient
+    return dataclasses.replace(solution, x=x, value=value, gradient=gradient)
 
 
 def minimize(
@@ -48,9 +49,10 @@ def minimize(
     tol: Scalar | None = None,
     max_steps: int = 100_000,
     optimizer: Optimizer | None = None,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     prox: ProximalMap | None = None,
     manifold: Manifold | None = None,
+    has_aux: bool = False,
 ) -> Solution:
     """Find a local minimum of a smooth function: an x with ∇f(x) = 0.
 
@@ -62,16 +64,17 @@ def minimize(
         f: The objective, called as f(x, *args). It returns a real scalar, which may be NaN or
             infinite outside its domain.
         x0: The start: any pytree. A list of plain numbers is read as one array, and whole
-            numbers as floats.
+            numbers as floats. Leaves that are not numbers ride along unchanged.
         tol: The error to aim for in each entry of x, relative to |x_i| + 1. It does not depend
             on the scale of f. The default is the square root of the dtype's precision: 1.5e-8
             for float64 and 3.5e-4 for float32. With 0, the search goes on until it stalls.
         max_steps: The most updates to make.
         optimizer: Any optax transform. The default is `adaptive_momentum()`.
-        args: Further arguments of f, as pytrees of arrays.
+        args: Further arguments of f.
         prox: A function prox(x, step), such as those of `vopt.geometry`, to minimise f + r.
             The solution is feasible, and its value includes r unless prox is a plain function.
         manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.
+        has_aux: Whether f returns (value, aux). `Solution.aux` is then aux at the solution.
 
     Returns:
         A `Solution`. Its status is `CONVERGED` if x has stopped moving by more than `tol`, and
@@ -88,7 +91,8 @@ def minimize(
         >>> print(f"{jax.grad(lambda w: vopt.minimize(f, 10.0, args=(w**2,)).x)(3.0):.6f}")
         6.000000
     """
-    x0 = objective.check_problem(f, x0, args)
+    problem = Problem(f, x0, args, has_aux)
+    x0 = problem.x0
     constraint = choose(prox, manifold)
     optimizer = adaptive_within(constraint) if optimizer is None else optimizer
     checks.transform("optimizer", optimizer)
@@ -96,20 +100,18 @@ def minimize(
     budget = np.int32(checks.whole("max_steps", max_steps, 0))
     if manifold is not None:
         manifolds.check_start(manifold, x0)
-    init = objective.initialiser(optimizer, x0)
+    init = updates.initialiser(optimizer, x0)
     _check_constraints(init.code.shapes, constraint)
 
-    f = objective.bind(f, args)
-    evaluate = tracing.capture(functools.partial(trees.value_and_grad, f), x0)
+    evaluate = tracing.capture(problem.value_and_grad, x0)
     update = tracing.capture(
-        functools.partial(objective.update, f, optimizer),
+        functools.partial(updates.update, problem.value, optimizer),
         x0,
         init.code.shapes,
         *evaluate.code.shapes,
     )
     landscape = landscapes.capture(evaluate, constraint, x0)
     solution = solve.search(solve.Task(landscape, init, update, x0, tol, budget))
-    if not checks.is_traced(landscape):
-        return solution
-    x, value = _differentiable(landscape, solution.x, solution.value)
-    return dataclasses.replace(solution, x=x, value=value)
+    if checks.is_traced(landscape):
+        solution = _differentiable(landscape, solution)
+    return dataclasses.replace(solution, x=problem.whole(solution.x), aux=problem.aux(solution.x))

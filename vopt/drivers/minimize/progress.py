@@ -20,6 +20,7 @@ _ROUNDINGS = 4  # values that differ by fewer roundings than this are a tie
 
 class Candidate(NamedTuple):
     x: PyTree
+    grad: PyTree  # of f
     value: jax.Array  # with the penalty, if that is known
     rank: jax.Array  # the value by which candidates are compared
     steepness: jax.Array  # the size of the gradient

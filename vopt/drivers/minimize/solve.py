@@ -89,7 +89,7 @@ def _evaluate(land: Free, x: PyTree) -> _Iterate:
 def _assess(land: Free, iterate: _Iterate) -> tuple[Candidate, PyTree]:
     x, value, grad = iterate
     uphill, total = land.uphill(x, grad), land.total(x, value)
-    return Candidate(x, total, land.rank(total), max_norm(uphill)), uphill
+    return Candidate(x, grad, total, land.rank(total), max_norm(uphill)), uphill
 
 
 def _consider(land: Free, loop: _Loop, iterate: _Iterate) -> _Loop:
@@ -229,7 +229,7 @@ def _leg(task: Task, loop: _Loop, length: Scalar | None) -> tuple[_Loop, Solutio
     converged = loop.status == np.int32(Status.CONVERGED)
     found = optax.tree.where(converged, loop.candidate, loop.progress.best)
     return loop, Solution(
-        found.x, found.value, loop.steps, 1 + loop.steps + loop.probes, loop.status
+        found.x, found.value, loop.steps, 1 + loop.steps + loop.probes, loop.status, found.grad
     )
 
 

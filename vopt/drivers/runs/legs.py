@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import tracing, trees
+from vopt._core import tracing
 from vopt._core.types import Scalar
 from vopt.drivers import host
 from vopt.drivers.pacing import Pace
@@ -18,44 +18,58 @@ from vopt.drivers.progress import bar
 from vopt.drivers.results import Status
 from vopt.drivers.runs.stepping import Position, Record, Stepper, last_good
 
-# A leg's records fill a buffer of fixed size, which is cleared for each leg however short it is.
-_BUFFER_BYTES, _BUFFER_RECORDS = 2**22, 2**15
+# A leg's records fill a buffer of fixed size, which is copied for each leg however short it is.
+# So it is small, unless it would then hold too few records to be worth a call.
+_SMALL_BUFFER, _LARGE_BUFFER, _ENOUGH_RECORDS = 2**19, 2**23, 256
 
 
 @tracing.compiled
 def _leg(
-    stepper: Stepper, start: Position, count: Scalar, stride: Scalar | None, *, capacity: int
-) -> tuple[Position, Record, jax.Array]:
-    """Record and then take `stride` updates, `count` times. A stride of None is one update.
-
-    It returns the end, the records, and whether x was finite at the start.
-    """
+    stepper: Stepper,
+    start: Position,
+    buffers: Record,
+    span: tuple[Scalar, Scalar],
+    stride: Scalar | None,
+) -> tuple[Position, Record]:
+    """Record and then take `stride` updates, across a span of k. A stride of None is one update."""
 
     def stretch(position: Position) -> tuple[Position, Record]:
         if stride is None:
-            return stepper.recorded_step(position)
+            following, _, record = stepper.step(position)
+            return following, record
         end = position.k + stride
         following = jax.lax.while_loop(
-            lambda at: at.k < end, lambda at: stepper.step(at)[0], position
+            lambda at: at.is_open(at.k < end), lambda at: stepper.step(at).following, position
         )
         return following, stepper.record(position)
 
-    def store(row: jax.Array, carry: tuple[Position, Record]) -> tuple[Position, Record]:
-        following, record = stretch(carry[0])
-        return following, jax.tree.map(
-            lambda rows, new: jax.lax.dynamic_update_index_in_dim(
-                rows, host.to_data(new), row, 0, allow_negative_indices=False
-            ),
-            carry[1],
-            record,
-        )
+    def store(carry: tuple[Position, Record]) -> tuple[Position, Record]:
+        position, buffers = carry
+        following, record = stretch(position)
+        row = position.k - span[0] if stride is None else jax.lax.div(position.k - span[0], stride)
+
+        def write(rows: jax.Array, new: jax.Array) -> jax.Array:
+            new = host.to_data(new)
+            return jax.lax.dynamic_update_index_in_dim(
+                rows, new, row, 0, allow_negative_indices=False
+            )
+
+        return following, jax.tree.map(write, buffers, record)
+
+    return jax.lax.while_loop(lambda c: c[0].is_open(c[0].k < span[1]), store, (start, buffers))
+
+
+def _buffers(shapes: Record, start: Position) -> Record:
+    """Room for the records of a leg. It is made here, since XLA would compile a kernel for it."""
+    size = sum(map(host.bytes_of, jax.tree.leaves(shapes)))
+    rows = max(_SMALL_BUFFER // size, min(math.ceil(_LARGE_BUFFER / size), _ENOUGH_RECORDS))
 
     def blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
-        return jax.lax.broadcast(host.to_data(jnp.zeros_like(shape)), [capacity])
+        if host.is_key(shape) or not host.is_local(start):
+            return jax.lax.broadcast(host.to_data(jnp.zeros_like(shape)), [rows])
+        return jax.device_put(np.zeros((rows, *shape.shape), shape.dtype))
 
-    buffers = jax.tree.map(blank, stepper.record_shapes())
-    end, buffers = jax.lax.fori_loop(np.int32(0), count, store, (start, buffers))
-    return end, buffers, trees.all_finite(start.x)
+    return jax.tree.map(blank, shapes)
 
 
 class _Log:
@@ -86,10 +100,11 @@ class _Log:
 
 def _next_leg(k: int, steps: int, every: int, length: int, capacity: int) -> tuple[int, int]:
     """The count and stride of a leg of about `length` updates, from update k on."""
-    to_record = min(every - k % every, steps - k)
+    # At the end one more update is taken and dropped, since it brings the verdict of `until`.
+    to_record = max(min(every - k % every, steps - k), 1)
     if to_record < every or length < every:
         return 1, min(to_record, length)
-    return min(length // every, (steps - k) // every, capacity), every
+    return min(length // every, max((steps - k) // every, 1), capacity), every
 
 
 def loop(
@@ -97,9 +112,8 @@ def loop(
 ) -> tuple[Position, Record, jax.Array]:
     """The end, the records at the update counts k, and the status."""
     steps, log = int(k[-1]), _Log(stepper.record_shapes(), len(k))
-    size = sum(map(host.bytes_of, jax.tree.leaves(log.shapes)))
-    capacity = min(math.ceil(_BUFFER_BYTES / size), _BUFFER_RECORDS)
-    stepper = jax.device_put(stepper)
+    stepper, blank = jax.device_put(stepper), _buffers(log.shapes, start)
+    capacity = len(blank.value)
 
     def ending(end: Position, status: Status) -> tuple[Position, Record, jax.Array]:
         kept = int(np.searchsorted(k, int(end.k), "right"))
@@ -111,17 +125,18 @@ def loop(
         while True:
             count, stride = _next_leg(done, steps, every, length, capacity)
             strides = None if every == 1 else np.int32(stride)
-            end, buffers, finite = _leg(
-                stepper, position, np.int32(count), strides, capacity=capacity
-            )
+            span = np.int32(done), np.int32(min(done + count * stride, np.iinfo(np.int32).max))
+            end, buffers = _leg(stepper, position, blank, span, strides)
             if done == k[log.filled]:
                 log.append(buffers, count)
-            good = np.isfinite(np.asarray(buffers.value)[:count]) & bool(finite)
+            good = np.isfinite(np.asarray(buffers.value)[:count]) & host.all_finite(position.x)
             if good[0]:
                 checkpoint = position
             if not good.all():
                 limit = np.int32(done + int(good.argmin()) * stride)
-                return ending(last_good(stepper, checkpoint, limit), Status.DIVERGED)
+                return ending(last_good(stepper.step, checkpoint, limit), Status.DIVERGED)
+            if end.is_done:
+                return ending(end, Status.CONVERGED)
             if done == steps:  # this last leg was only for the record at the end
                 return ending(position, Status.MAX_STEPS)
             position, done = end, done + count * stride

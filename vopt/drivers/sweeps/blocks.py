@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vopt._core import checks, jaxprs, tracing
+from vopt._core import checks, jaxprs, passengers, tracing
 from vopt._core.tracing import Code, Program
 from vopt._core.types import PyTree
 from vopt.drivers.host import Shaped, bytes_of, from_data, is_key, to_data
@@ -56,11 +56,17 @@ def _needs_a_value(experiment: Callable[..., PyTree], grid: Grid, name: str) -> 
     return False
 
 
-def capture(experiment: Callable[..., PyTree], grid: Grid) -> Program:
-    """One run of the experiment as it is now, as a function of a point of the grid."""
+def capture(experiment: Callable[..., PyTree], grid: Grid) -> tuple[Program, PyTree]:
+    """One run as a function of a point of the grid, and a result that holds its passengers."""
     _check_names(experiment, grid)
+    results = []
+
+    def one_run(point: dict[str, PyTree]) -> PyTree:
+        results.append(experiment(**point))
+        return passengers.without(results[0], flags=False)
+
     try:
-        return tracing.capture(lambda point: experiment(**point), grid.point)
+        return tracing.capture(one_run, grid.point), results[0]
     except _NEEDS_A_VALUE as error:
         names = [name for name in grid.axes if _needs_a_value(experiment, grid, name)]
         listed = " and ".join(map(repr, names)) or "something that it computes"
@@ -101,9 +107,12 @@ def block_size(code: Code, grid: Grid) -> int:
 
 
 class Runner(NamedTuple):
-    """Maps `devices` blocks of grid indices to the leaves of their results."""
+    """Maps `devices` blocks of grid indices to the leaves of their results.
 
-    call: Callable[[np.ndarray], list[np.ndarray]]
+    The second argument of `call` is a number of roundings by which to move every input.
+    """
+
+    call: Callable[[np.ndarray, int], list[np.ndarray]]
     devices: int
 
 
@@ -127,6 +136,12 @@ def _sharded(
     return jax.jit(
         blocks, out_shardings=NamedSharding(mesh, whole if jax.process_count() > 1 else split)
     )
+
+
+def _nudged(array: np.ndarray, roundings: int) -> np.ndarray:
+    if not roundings or not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array
+    return np.asarray(array * (1 + roundings * float(jnp.finfo(array.dtype).eps)), array.dtype)
 
 
 def build(program: Program, grid: Grid, block: int, stop: threading.Event) -> Runner:
@@ -158,12 +173,14 @@ def build(program: Program, grid: Grid, block: int, stop: threading.Event) -> Ru
     compiled = function.lower(ticket, values, rows).compile()
     x64, watch = jax.enable_x64.value, Watch(stop)
 
-    def call(indices: np.ndarray) -> list[np.ndarray]:
+    def call(indices: np.ndarray, roundings: int) -> list[np.ndarray]:
         # The caller's setting of x64 does not reach other threads.
         with jax.enable_x64(x64), watch.ticket() as ticket:
-            rows = [place(split, leaf) for leaf in jax.tree.leaves(grid.take(indices.ravel()))]
+            points = jax.tree.leaves(grid.take(indices.ravel()))
+            rows = [place(split, _nudged(leaf, roundings)) for leaf in points]
+            given = [place(whole, _nudged(x, roundings)) for x in on_host] if roundings else values
             ticket = jax.tree.map(functools.partial(place, whole), ticket)
-            leaves = [np.asarray(leaf) for leaf in compiled(ticket, values, rows)]
+            leaves = [np.asarray(leaf) for leaf in compiled(ticket, given, rows)]
         return [leaf.reshape(*indices.shape, *leaf.shape[1:]) for leaf in leaves]
 
     return Runner(call, mesh.size)

@@ -1,38 +1,35 @@
 """The folder in which a sweep saves its blocks. The manual describes the format."""
 
 import contextlib
-import functools
-import hashlib
+import errno
 import io
 import json
 import os
-import platform
+import time
 import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from vopt.drivers.sweeps import identity
 from vopt.drivers.sweeps.grid import named_leaves
+from vopt.drivers.sweeps.identity import Check, Stamp
 from vopt.drivers.sweeps.table import Table
 
 _FORMAT, _VERSION = "vopt sweep", 1
 _MANIFEST, _UNFINISHED = "sweep.json", ".part"
-
-
-def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"".join(parts)).hexdigest()
-
-
-@functools.cache
-def _software() -> str:
-    """Changes whenever the same experiment may round differently."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
-    machine = jax.__version__, jax.devices()[0].device_kind, platform.machine(), platform.node()
-    return _digest(repr(machine).encode(), *sources)
+_ABANDONED_AFTER = 3600  # seconds
+_REMEDIES: dict[int | None, str] = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), "Make room"),
+    **dict.fromkeys(
+        (errno.EACCES, errno.EPERM, errno.EROFS),
+        "The folder is read-only. Allow writing to it, or copy it to where you may write",
+    ),
+}
+_OTHER_REMEDY = "See that the folder is there and can be written to"
 
 
 def _layout(tree: Any, root: str) -> dict[str, str]:
@@ -46,7 +43,7 @@ def _describe(table: Table) -> dict[str, Any]:
             "name": name,
             "length": length,
             "point": _layout(grid.point[name], name),
-            "sha256": _digest(*(leaf.tobytes() for leaf in jax.tree.leaves(axis))),
+            "sha256": identity.digest(leaf.tobytes() for leaf in jax.tree.leaves(axis)),
         }
         for (name, axis), length in zip(grid.axes.items(), grid.shape, strict=True)
     ]
@@ -72,43 +69,48 @@ def _storable(rows: np.ndarray) -> np.ndarray:
     return rows if rows.dtype.isbuiltin == 1 else rows.view(f"u{rows.itemsize}")
 
 
-def _agreement(saved: np.ndarray, fresh: np.ndarray, power: float) -> float:
-    """The share of entries that agree to a power of the dtype's precision."""
-    if not jnp.issubdtype(saved.dtype, jnp.inexact):
-        return float(np.mean(saved == fresh))
-    tolerance = float(jnp.finfo(saved.dtype).eps) ** power
-    with np.errstate(all="ignore"):
-        old, new = saved.astype(complex), fresh.astype(complex)
-        finite = np.isfinite(old) | np.isfinite(new)
-        close = np.isclose(old, new, tolerance, 0, equal_nan=True)
-    return float(np.mean(close[finite])) if finite.any() else 1.0
+def _read_stamp(archive: zipfile.ZipFile) -> Stamp | None:
+    if "stamp.npy" not in archive.namelist():
+        return None
+    fields = json.loads(np.load(io.BytesIO(archive.read("stamp.npy")), allow_pickle=False).item())
+    return Stamp._make(fields[name] for name in Stamp._fields)
 
 
 class Folder:
-    def __init__(self, path: Any, table: Table, block: int, block_is_fixed: bool) -> None:
+    def __init__(
+        self, path: object, table: Table, stamp: Stamp, block: int, block_is_fixed: bool
+    ) -> None:
         """Open the folder, or start it. An existing one decides the block size."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, but got {path!r}.")
-        self.path, self.table = Path(path).expanduser(), table
+        self.path, self.table, self.stamp = Path(path).expanduser(), table, stamp
         if self.path.is_file():
-            raise self._refusal("is a file and not a folder")
-        self.path.mkdir(parents=True, exist_ok=True)
-        header = {"format": _FORMAT, "version": _VERSION, "block": block, "software": _software()}
+            raise self.refusal("is a file and not a folder")
+        header = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "block": block,
+            "software": stamp.software,
+        }
         wanted = header | _describe(table)
         has_blocks = any(self.path.glob("block-*.npz"))
         if not (self.path / _MANIFEST).exists():
             if has_blocks:
-                raise self._refusal(f"has blocks but no {_MANIFEST}")
+                raise self.refusal(f"has blocks but no {_MANIFEST}")
             self._write(_MANIFEST, json.dumps(wanted, indent=1).encode())
         saved = self._read_manifest(wanted)
-        self.block, self.same_software = saved["block"], saved["software"] == _software()
+        self.block = saved["block"]
         if block_is_fixed and self.block != block:
-            raise self._refusal(f"was saved with block={self.block}, not block={block}")
-        if jax.process_count() == 1:  # among several, another may be writing it now
-            for leftover in self.path.glob(f"*.npz.*{_UNFINISHED}"):
-                leftover.unlink(missing_ok=True)
+            raise self.refusal(f"was saved with block={self.block}, not block={block}")
 
-    def _refusal(self, reason: str) -> ValueError:
+    def remove_leftovers(self) -> None:
+        """Delete what a killed process left unfinished. Anything recent may be a living one's."""
+        for leftover in self.path.glob(f"*.npz.*{_UNFINISHED}"):
+            with contextlib.suppress(OSError):
+                if time.time() - leftover.stat().st_mtime > _ABANDONED_AFTER:
+                    leftover.unlink()
+
+    def refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"checkpoint {str(self.path)!r} {reason}. Nothing in it was changed. "
             "Choose another folder, or delete this one to start again."
@@ -122,19 +124,20 @@ class Folder:
             if known and not (saved.keys() >= wanted.keys() and range(saved["block"])):
                 raise ValueError("a field is missing")
         except (ValueError, KeyError, TypeError) as error:
-            raise self._refusal(f"has a {_MANIFEST} that cannot be read ({error!r})") from error
+            raise self.refusal(f"has a {_MANIFEST} that cannot be read ({error!r})") from error
         if not known:
-            raise self._refusal(
+            raise self.refusal(
                 f"has format version {saved['version']}, and this vopt reads {_VERSION}: upgrade it"
             )
         if difference:
-            raise self._refusal(f"is from {difference}")
+            raise self.refusal(f"is from {difference}")
         return saved
 
     def _write(self, name: str, content: bytes) -> None:
         # No fsync: a block that a power cut leaves short fails its CRC and is computed again.
         unfinished = self.path / f"{name}.{uuid.uuid4().hex}{_UNFINISHED}"
         try:
+            self.path.mkdir(parents=True, exist_ok=True)
             unfinished.write_bytes(content)
             unfinished.replace(self.path / name)
         except OSError as error:
@@ -143,32 +146,25 @@ class Folder:
             raise OSError(
                 error.errno,
                 f"Cannot write {name} to checkpoint {str(self.path)!r}: {error.strerror}. The "
-                "blocks saved so far are whole. Make room, and repeat the call to do the rest.",
+                f"blocks saved so far are whole. {_REMEDIES.get(error.errno, _OTHER_REMEDY)}, and "
+                "repeat the call to do the rest.",
             ) from error
 
     def save(self, index: int) -> None:
         content = io.BytesIO()
-        np.savez(content, *map(_storable, self.table.rows(index, self.block)))
+        stamp = np.array(json.dumps(self.stamp._asdict()).encode())
+        np.savez(content, *map(_storable, self.table.rows(index, self.block)), stamp=stamp)
         self._write(f"block-{index:08d}.npz", content.getvalue())
 
-    def load(self, index: int) -> bool:
-        """Read a block into the table, if it is there and whole."""
+    def load(self, index: int) -> Check:
+        """Read a block into the table if it is there and whole, and say what it needs."""
         try:
             with zipfile.ZipFile(self.path / f"block-{index:08d}.npz") as archive:
                 for i, rows in enumerate(map(_storable, self.table.rows(index, self.block))):
                     saved = np.load(io.BytesIO(archive.read(f"arr_{i}.npy")), allow_pickle=False)
                     if (saved.shape, saved.dtype) != (rows.shape, rows.dtype):
-                        return False
+                        return Check.COMPUTING
                     rows[...] = saved
+                return identity.check_for(_read_stamp(archive), self.stamp)
         except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile):
-            return False
-        return True
-
-    def verify(self, indices: np.ndarray, fresh: list[np.ndarray]) -> None:
-        """Check saved runs against the same runs computed again."""
-        # Other software rounds differently, which changes chaotic or converged runs altogether.
-        power, share = (2 / 3, 1.0) if self.same_software else (1 / 2, 0.5)
-        names = _layout(self.table.result, "result")
-        for name, saved, rows in zip(names, self.table.leaves, fresh, strict=True):
-            if rows.size and _agreement(saved[indices], rows, power) < share:
-                raise self._refusal(f"is from another experiment: {name} now comes out differently")
+            return Check.COMPUTING

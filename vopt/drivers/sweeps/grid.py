@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, trees
+from vopt._core import checks, passengers, trees
 from vopt._core.types import PyTree
 from vopt.drivers.host import to_data
+
+_LONGEST_RANGE = 10**8  # it is laid out in memory
 
 
 def is_array(node: Any) -> bool:
@@ -21,22 +23,63 @@ def is_array(node: Any) -> bool:
     return is_numbers(node) and not (isinstance(node, tuple) and any(map(is_numbers, node)))
 
 
+def _check_range(name: str, numbers: object) -> None:
+    # Slicing a range is free, and its `len` may overflow.
+    if isinstance(numbers, range) and numbers[_LONGEST_RANGE:]:
+        raise ValueError(
+            f"Axis {name!r} is {numbers}, and a range may have at most {_LONGEST_RANGE:,} values. "
+            "Sweep fewer, or loop over several sweeps in Python."
+        )
+
+
+def _too_large(name: str, number: object, dtype: np.dtype) -> ValueError:
+    remedy = "Write it as a float" if dtype.kind in "iu" else "Rescale it"
+    if not jax.enable_x64.value:
+        remedy += ", or call jax.config.update('jax_enable_x64', True)"
+    return ValueError(f"Axis {name!r} holds {number}, which does not fit {dtype}. {remedy}.")
+
+
+def _narrowed(name: str, array: np.ndarray) -> np.ndarray:
+    """The array in the dtype that JAX gives it, which must hold every value."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype == array.dtype:
+        return array
+    with np.errstate(over="ignore"):
+        narrow = array.astype(dtype)
+    lost = narrow != array if dtype.kind in "iu" else np.isfinite(array) & ~np.isfinite(narrow)
+    if lost.any():
+        raise _too_large(name, array[lost][0], dtype)
+    return narrow
+
+
 def _as_array(name: str, leaf: Any) -> Any:
     if checks.is_traced(leaf):
         raise TypeError(f"Axis {name!r} is traced. Call sweep from Python; under jit use jax.vmap.")
+    if isinstance(leaf, jax.Array):
+        return leaf
+    entries, limits = jax.tree.leaves(leaf), np.iinfo(jnp.result_type(int))
+    for entry in entries:
+        _check_range(name, entry)
+    if not any(isinstance(entry, float) for entry in entries):
+        for entry in entries:
+            for number in (*entry[:1], *entry[-1:]) if isinstance(entry, range) else (entry,):
+                if isinstance(number, int) and not limits.min <= number <= limits.max:
+                    raise _too_large(name, number, limits.dtype)
     try:
         if isinstance(leaf, list | tuple) and any(isinstance(item, jax.Array) for item in leaf):
             return jnp.stack(leaf)
-        if isinstance(leaf, jax.Array):
-            return leaf
-        array = np.asarray(leaf)
+        array = (
+            np.arange(leaf.start, leaf.stop, leaf.step)
+            if isinstance(leaf, range)
+            else np.asarray(leaf)
+        )
         jax.typeof(array)
-        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"Axis {name!r} must be an array, a list of numbers or a pytree of arrays, but holds "
             f"{leaf!r:.60}. Loop over anything else in Python."
         ) from error
+    return _narrowed(name, array)
 
 
 def _as_axis(name: str, axis: Any) -> PyTree:
@@ -117,16 +160,18 @@ def columns(grid: Mapping[str, Any], result: PyTree) -> dict[str, np.ndarray]:
         {'n': array([1, 2]), 'h': array([0.5, 0.5]), 't': array([0.5, 1. ])}
     """
     known = read(grid)
-    table: dict[str, np.ndarray] = {}
-    for axis, tree in known.take(np.arange(known.size)).items():
-        for name, rows in named_leaves(tree, axis):
-            table.update(_split(name, rows))
-    for name, leaf in named_leaves(result):
+    results = named_leaves(passengers.without(result))
+    for name, leaf in results:
         if np.shape(leaf)[: len(known.shape)] != known.shape:
             raise ValueError(
                 f"result {name} has shape {np.shape(leaf)}, which does not start with the grid's "
                 f"{known.shape}. Pass the grid that this result came from."
             )
+    table: dict[str, np.ndarray] = {}
+    for axis, tree in known.take(np.arange(known.size)).items():
+        for name, rows in named_leaves(tree, axis):
+            table.update(_split(name, rows))
+    for name, leaf in results:
         data = np.asarray(to_data(leaf))
         rows = data.reshape(known.size, *data.shape[len(known.shape) :])
         for label, column in _split(name or "result", rows):

@@ -8,12 +8,11 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
-from vopt._core import checks
+from vopt._core import checks, trees
 from vopt._core.types import PyTree
 from vopt.drivers.progress import bar
-from vopt.drivers.sweeps import blocks
+from vopt.drivers.sweeps import blocks, identity, resuming
 from vopt.drivers.sweeps.checkpoint import Folder
 from vopt.drivers.sweeps.grid import read
 from vopt.drivers.sweeps.table import Table
@@ -59,23 +58,16 @@ def _for_each(
         pool.shutdown(wait=False)
 
 
-def _resume(folder: Folder, runner: blocks.Runner, count: int, stop: threading.Event) -> np.ndarray:
-    """Load what is saved, check that this experiment made it, and return the missing blocks."""
-    saved = np.array([folder.load(index) for index in range(count)])
-    if jax.process_count() > 1:
-        saved = multihost_utils.process_allgather(saved).all(0)
-
-    def verify(indices: np.ndarray) -> None:
-        fresh = runner.call(indices.reshape(runner.devices, -1))
-        folder.verify(indices, [rows.reshape(len(indices), *rows.shape[2:]) for rows in fresh])
-
-    if saved.any():
-        # One block's worth of runs from all over the saved ones, each in the lane that it had.
-        lanes = np.arange(folder.block * runner.devices)
-        homes = np.flatnonzero(saved)[np.linspace(0, saved.sum() - 1, len(lanes)).astype(int)]
-        indices = homes * folder.block + lanes % folder.block
-        _for_each(verify, [np.minimum(indices, folder.table.grid.size - 1)], 1, stop)
-    return np.flatnonzero(~saved)
+def _missing(
+    folder: Folder, runner: blocks.Runner, count: int, stop: threading.Event
+) -> tuple[np.ndarray, int]:
+    """The blocks that the folder lacks, and how many of its runs could only be sampled."""
+    needs, sampled = resuming.load(folder, count), []
+    _for_each(
+        lambda needs: sampled.append(resuming.verify(folder, runner, needs)), [needs], 1, stop
+    )
+    folder.remove_leftovers()
+    return np.flatnonzero(needs == identity.Check.COMPUTING), sampled[0]
 
 
 def sweep(
@@ -113,7 +105,7 @@ def sweep(
          [0.989 0.9   0.735]]
     """
     known = read(grid)
-    program = blocks.capture(experiment, known)
+    program, whole = blocks.capture(experiment, known)
     if checks.is_traced(program):
         raise TypeError(
             "sweep cannot run under jit, vmap or grad. Put these inside the experiment."
@@ -123,17 +115,21 @@ def sweep(
         size = blocks.block_size(program.code, known)
     else:
         size = min(checks.whole("block", block, 1), known.size)
-    folder = None if checkpoint is None else Folder(checkpoint, table, size, block is not None)
-    size = folder.block if folder else size
+    folder = None
+    if checkpoint is not None:
+        folder = Folder(checkpoint, table, identity.stamp(program), size, block is not None)
+        size = folder.block
     stop = threading.Event()
     runner, count = blocks.build(program, known, size, stop), -(-known.size // size)
-    missing = _resume(folder, runner, count, stop) if folder else np.arange(count)
+    missing, sampled = _missing(folder, runner, count, stop) if folder else (np.arange(count), 0)
+    if folder and sampled:
+        resuming.warn_of_sampling(folder, sampled)
     left = int(np.minimum(size, known.size - missing * size).sum())
 
     def work(start: int) -> None:
         batch = missing[start : start + runner.devices]
         indices = np.resize(batch, runner.devices)[:, None] * size + np.arange(size)
-        leaves = runner.call(np.minimum(indices, known.size - 1))
+        leaves = runner.call(np.minimum(indices, known.size - 1), 0)
         if stop.is_set():  # the blocks may have been cut short
             return
         for device, index in enumerate(batch):
@@ -147,4 +143,4 @@ def sweep(
     wanted = progress if jax.process_index() == 0 else False
     with bar(wanted, known.size, "run", known.size - left) as shown:
         _for_each(work, range(0, len(missing), runner.devices), _threads(runner.devices), stop)
-    return table.finish()
+    return trees.unmask(table.finish(), whole)

@@ -63,7 +63,7 @@ def taylor_step(
         >>> print(f"{abs(path.x):.6f}", path.state.unsolved)
         1.000000 0
     """
-    p, h, N = checks.whole("p", p, 2), checks.positive("h", h), checks.positive("N", N)
+    p, h, N = checks.whole("p", p, 2), checks.warmed_up("h", h), checks.positive("N", N)
     checks.one_of("solver", solver, _SOLVERS)
 
     def init(params: PyTree) -> TaylorState:

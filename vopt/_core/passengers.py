@@ -1,0 +1,53 @@
+"""Leaves that ride along unchanged, such as the activation function of a model.
+
+They are replaced by None on the way into a compiled program, and `trees.unmask` puts them back.
+"""
+
+import numbers
+
+import jax
+import jax.numpy as jnp
+
+from vopt._core import trees
+from vopt._core.types import PyTree
+
+_RAW_KEY_SHAPE = (2,)  # of what `jax.random.PRNGKey` returns, in uint32
+
+
+def _is_array(leaf: object) -> bool:
+    """A Python flag is none, since models branch on theirs with `if`."""
+    if isinstance(leaf, numbers.Number):
+        return not isinstance(leaf, bool)
+    return hasattr(leaf, "__array__") or hasattr(leaf, "__jax_array__")
+
+
+def _is_unknown(leaf: PyTree) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    if dtype is None:
+        return _is_array(leaf) or trees.is_numbers(leaf)
+    is_raw_key = dtype == jnp.uint32 and leaf.shape[-1:] == _RAW_KEY_SHAPE
+    return jax.dtypes.issubdtype(dtype, jnp.number) and not is_raw_key
+
+
+def without(tree: PyTree, *, flags: bool = True) -> PyTree:
+    """The arrays and numbers of a tree. With `flags=False`, Python's flags count as numbers."""
+
+    def stays(leaf: object) -> bool:
+        return _is_array(leaf) or (not flags and isinstance(leaf, bool))
+
+    return jax.tree.map(lambda leaf: leaf if stays(leaf) else None, tree)
+
+
+def unknowns(start: PyTree) -> PyTree:
+    """The numbers of a start as floating-point arrays. Random keys and flags are not numbers."""
+    kept = jax.tree.map(lambda x: x if _is_unknown(x) else None, start, is_leaf=trees.is_numbers)
+    # A start of passengers alone can only have been meant as numbers.
+    return trees.as_point(kept if jax.tree.leaves(kept) else start)
+
+
+def arrays(name: str, tree: PyTree) -> PyTree:
+    """A tree that is to be stacked, and so can have no passengers."""
+    for leaf in jax.tree.leaves(tree):
+        if not _is_array(leaf) and not isinstance(leaf, bool):
+            raise TypeError(f"{name} must hold arrays and numbers, but holds {leaf!r:.60}.")
+    return jax.tree.map(jnp.asarray, tree)

@@ -1,0 +1,56 @@
+"""The sentences with which a printed result says why it failed, and what to try."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+_BAD_START = "f or its gradient is not finite at the start. Start inside f's domain, off its edge."
+_FAR_FALL = 1e3  # a run whose f has fallen to this many times its first size has no floor
+
+
+class End(NamedTuple):
+    """The best point of a search."""
+
+    value: float
+    size: float  # the largest entry of x
+    slope: float  # the largest entry of the gradient
+    eps: float
+
+
+def for_diverged_run(values: np.ndarray, steps: int) -> str:
+    finite = values[np.isfinite(values)].astype(float)
+    if not finite.size:
+        return _BAD_START
+    if finite[-1] > finite[0]:
+        return "f grew until it overflowed, so the method is unstable. Try a smaller h or step."
+    if finite[-1] < -_FAR_FALL * max(abs(finite[0]), 1):
+        return "f fell without bound. Check its sign, or add a constraint."
+    return (
+        f"Update {steps + 1:,} gave a point or a value that is not finite. Either it left f's "
+        "domain or overflowed, which a smaller h cures, or the gradient or a coefficient was not "
+        "finite: check that h is not negative, and look at vopt.coefficients(a, b, h)."
+    )
+
+
+def for_diverged_search(end: End) -> str:
+    if math.isnan(end.value) or end.value == math.inf or not math.isfinite(end.slope):
+        return _BAD_START
+    if max(end.size, -end.value) > 1 / end.eps:
+        return "f fell without bound, so it has no minimum. Check its sign, or add a constraint."
+    return (
+        "The steps led to where f is not finite, and did not come back. Give the optimizer a "
+        "smaller step or leave it out, or keep x in f's domain with a constraint."
+    )
+
+
+def for_stalled_search(end: End) -> str:
+    if end.slope * max(end.size, 1) <= end.eps**0.5 * max(abs(end.value), 1):
+        return (
+            "The gradient is all but 0, yet x is not confirmed as a minimum: it may be a saddle, a "
+            "plateau, or as close as rounding allows. Start somewhere else, or loosen tol."
+        )
+    return (
+        "No step lowers f any further, though the gradient is not 0: x is at a kink, at the edge "
+        "of f's domain, or in rounding noise. Use float64, or move a kink or an edge into prox=."
+    )

@@ -1,0 +1,68 @@
+"""Starting any optax transform, and taking one update with it."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt._core import protocols, tracing, trees
+from vopt._core.protocols import ChecksStart, Penalised, implementing
+from vopt._core.types import Objective, Optimizer, PyTree
+from vopt.drivers import host
+
+
+def update(
+    f: Objective,
+    optimizer: Optimizer,
+    x: PyTree,
+    state: PyTree,
+    value: jax.Array,
+    grad: PyTree,
+    **extra: object,
+) -> tuple[PyTree, PyTree]:
+    """The next point and state, with the extra arguments that optax's transforms ask for."""
+
+    def value_fn(params: PyTree) -> jax.Array:
+        # Inside `masked` or `partition` a transform sees a part of x; the rest is held fixed.
+        return f(trees.unmask(params, x))
+
+    updates, new_state = optax.with_extra_args_support(optimizer).update(
+        grad, state, x, value=value, grad=grad, value_fn=value_fn, **extra
+    )
+    return optax.apply_updates(x, updates), trees.cast_like(new_state, state)
+
+
+def penalty(f: Objective, optimizer: Optimizer, x: PyTree, state: PyTree) -> jax.Array | None:
+    """What the optimiser's proximal maps add to f at the reported point, if it has any.
+
+    Only `update` knows the maps, however deep in a chain. So it is traced for an update that is
+    never computed, and asked for them.
+    """
+    if not implementing(Penalised, state):
+        return None
+    penalties: list[Objective] = []
+    value, asking = f(x), {protocols.PENALTY_HOOK: penalties.append}
+    update(f, optimizer, x, state, value, trees.zeros_like(x), **asking)
+    point = protocols.reported_point(state, x)
+    return sum((jnp.asarray(r(point), value.dtype) for r in penalties), jnp.zeros_like(value))
+
+
+def initialiser(optimizer: Optimizer, x0: PyTree) -> tracing.Program:
+    """The optimiser's `init`, once it has had the chance to refuse the start."""
+    init = tracing.capture(lambda x: jax.tree.map(trees.as_array, optimizer.init(x)), x0)
+    if implementing(ChecksStart, init.code.shapes):
+        optimizer.init(x0)  # a compiled program cannot raise an error
+    return init
+
+
+def initial_state(optimizer: Optimizer, x0: PyTree, state: PyTree) -> PyTree:
+    if state is None:
+        return host.evaluate(initialiser(optimizer, x0), x0)
+
+    fresh = jax.eval_shape(lambda x: optimizer.init(x), x0)
+    if trees.layout(state) != trees.layout(fresh):
+        raise ValueError(
+            "state does not belong to this optimizer and x0. Pass the state and x of an "
+            "earlier run with the same optimizer, or leave state out to start from rest."
+        )
+    # A run may go on in another precision.
+    return jax.tree.map(trees.as_array, trees.cast_like(state, fresh))
