@@ -18,7 +18,7 @@ def run(out: Path) -> list[Claim]:
     problem = separable_problem()
 
     def losses(p: int) -> vopt.Trajectory:
-        return vopt.run(problem.f, problem.x0, vopt.wwj(p, H), STEPS, points=False)
+        return vopt.run(problem.f, problem.x0, vopt.wwj(p, H), STEPS, points=False, reported=True)
 
     with ThreadPoolExecutor() as pool:
         runs = dict(zip(COLOURS, pool.map(losses, COLOURS), strict=True))

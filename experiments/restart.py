@@ -25,7 +25,7 @@ def compare(method: Method) -> Runs:
     problem, plain = vopt.problems.quadratic(50, 0.9, seed=0), method.optimizer(H)
 
     def run(optimizer: optax.GradientTransformation) -> vopt.Trajectory:
-        return vopt.run(problem.f, problem.x0, optimizer, STEPS, points=False)
+        return vopt.run(problem.f, problem.x0, optimizer, STEPS, points=False, reported=True)
 
     with ThreadPoolExecutor() as pool:
         return dict(zip(COLOURS, pool.map(run, [plain, vopt.restart(plain)]), strict=True))

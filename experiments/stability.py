@@ -28,7 +28,9 @@ FAMILIES = {
 
 
 def outcome(problem: vopt.problems.Problem, method: Any, family: Any, friction: Any, h: Any) -> Any:
-    path = vopt.run(problem.f, problem.x0, method(*family(friction), h), STEPS, points=False)
+    path = vopt.run(
+        problem.f, problem.x0, method(*family(friction), h), STEPS, points=False, reported=True
+    )
     reached = path.values < TOLERANCE * path.values[0]
     unstable = (path.status == vopt.Status.DIVERGED) | (path.values[-1] > path.values[0])
     return {"steps": jnp.where(reached.any(), reached.argmax(), jnp.nan), "unstable": unstable}

@@ -17,6 +17,9 @@ ADAPTIVE = (
 LAYOUTS = {
     "methods.momentum.HeavyBallState count velocity": lambda: vopt.heavy_ball(*EXP),
     "methods.momentum.NesterovState count lead": lambda: vopt.nesterov(*EXP),
+    "methods.momentum.KineticState count momentum lead": lambda: vopt.nesterov(
+        *EXP, kinetic=geometry.power(4)
+    ),
     "methods.stepper.ProximalState count memory point descent": lambda: vopt.momentum(
         0, 1, prox=geometry.l1(1)
     ),

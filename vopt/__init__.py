@@ -19,7 +19,8 @@ from vopt.lagrangians.families import (
 from vopt.lagrangians.rules import coefficients
 from vopt.methods.adaptive import adaptive_momentum
 from vopt.methods.bregman import bregman
-from vopt.methods.momentum import heavy_ball, momentum, nesterov
+from vopt.methods.momentum import forced, heavy_ball, momentum, nesterov
+from vopt.methods.optimal import optimized_gradient, triple_momentum
 from vopt.methods.reporting import eval_params
 from vopt.methods.restart import restart
 from vopt.methods.taylor.step import taylor_step
@@ -36,6 +37,7 @@ __all__ = [
     "discrete_lagrangian",
     "eval_params",
     "exponential_dilation",
+    "forced",
     "from_damping",
     "from_exponents",
     "geometry",
@@ -47,6 +49,7 @@ __all__ = [
     "modified_potential_dilation",
     "momentum",
     "nesterov",
+    "optimized_gradient",
     "plot",
     "potential_dilation",
     "problems",
@@ -54,5 +57,6 @@ __all__ = [
     "run",
     "sweep",
     "taylor_step",
+    "triple_momentum",
     "wwj",
 ]

@@ -12,8 +12,8 @@ import matplotlib.pyplot as plt
 from experiments import output
 
 # Imported on demand, since each has peers of its own.
-QUICK = ["steps", "sweeps", "wwj", "mechanics", "solve", "geometry"]
-BENCHMARKS = [*QUICK, "cutest"]  # which takes longer than the others together, so runs only by name
+QUICK = ["waiting", "steps", "sweeps", "wwj", "mechanics", "solve", "geometry"]
+BENCHMARKS = [*QUICK, "training", "cutest"]  # these two take minutes, so they run only by name
 
 
 def main() -> None:

@@ -16,6 +16,14 @@ from numpy.testing import assert_allclose
 
 import vopt
 
+# Any start lies on it. Curved manifolds take the same path, and have tests of their own.
+FLAT = vopt.geometry.Manifold(lambda x, v: v, lambda x, v: x + v)
+
+
+def discretized(pair, f):
+    return vopt.mechanics.discretize(vopt.mechanics.lagrangian(f, *pair), 0.3)
+
+
 # The arguments of each factory are the numbers that may be traced.
 TRANSFORMS = {
     "heavy_ball": lambda h=0.3, n=3.5, D=0.25: vopt.heavy_ball(
@@ -34,16 +42,30 @@ TRANSFORMS = {
     "bregman": lambda h=0.2: vopt.bregman(
         lambda t: jnp.log(2 / t), lambda t: 2 * jnp.log(t), h, vopt.geometry.euclidean()
     ),
+    "forced": lambda epsilon=-0.5: vopt.forced(jnp.exp, jnp.exp, 0.3, epsilon),
+    "optimized_gradient": lambda smoothness=9.0: vopt.optimized_gradient(smoothness, 3),
+    "triple_momentum": lambda smoothness=9.0, convexity=1.0: vopt.triple_momentum(
+        smoothness, convexity
+    ),
+    "relativistic": lambda c=0.5: vopt.momentum(
+        0.8, 0.1, nesterov=True, kinetic=vopt.geometry.relativistic(c)
+    ),
+    "power": lambda q=3.0: vopt.momentum(0.8, 0.1, kinetic=vopt.geometry.power(q)),
+    "taylor_step": lambda h=0.5: vopt.taylor_step(3, h),
+    "manifold": lambda eta=0.1: vopt.momentum(0.8, eta, nesterov=True, manifold=FLAT),
+    "as_optimizer": lambda lam=1.0: vopt.mechanics.as_optimizer(
+        functools.partial(discretized, vopt.exponential_dilation(lam))
+    ),
     "mirror_wwj": lambda h=0.5: vopt.wwj(3, h, mirror=vopt.geometry.euclidean()),
 }
-GRADIENT_ONLY = ["heavy_ball", "nesterov", "momentum", "restart"]
-SLOW_TO_COMPILE = ["wwj3", "adaptive", "proximal", "adaptive_proximal", "bregman", "mirror_wwj"]
+GRADIENT_ONLY = ["heavy_ball", "nesterov", "momentum", "restart", "forced", "relativistic"]
+QUICK_TO_COMPILE = ["nesterov", "momentum", "wwj2", "restart"]
 STEPS = 3
 
 every_transform = pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TO_COMPILE))
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK_TO_COMPILE))
         for name in TRANSFORMS
     ],
 )
@@ -129,19 +151,13 @@ def test_needs_no_params(name):
     close(updates, stepper(name)(start(), state)[2])
 
 
-WRAPPERS = {
-    "chain": lambda inner: optax.chain(optax.clip(1e6), inner, optax.identity()),
-    "apply_if_finite": lambda inner: optax.apply_if_finite(inner, 2),
-    "MultiSteps": lambda inner: optax.MultiSteps(inner, 2, accumulator_dtype=jnp.float64),
-}
-
-
 @pytest.mark.slow
 @every_transform
-@pytest.mark.parametrize("wrapper", WRAPPERS)
-def test_inside_a_wrapper(name, wrapper):
-    calls = 2 * STEPS if wrapper == "MultiSteps" else STEPS
-    params, state = train(WRAPPERS[wrapper](built(name)), start(), calls)
+def test_inside_wrappers(name):
+    optimizer = optax.chain(optax.clip(1e6), built(name), optax.identity())
+    optimizer = optax.apply_if_finite(optimizer, 2)
+    optimizer = optax.MultiSteps(optimizer, 2, accumulator_dtype=jnp.float64)
+    params, state = train(optimizer, start(), 2 * STEPS)
     expected, expected_state = alone(name, start())
     close(params, expected)
     close(vopt.eval_params(state, params), vopt.eval_params(expected_state, expected))
@@ -186,7 +202,7 @@ def test_map_params_reaches_the_parameter_copies_alone(name):
     _, state = alone(name, start())
     marked = optax.tree.map_params(built(name), lambda _: "copy", state)
     leaves = jax.tree.leaves(marked)
-    assert any(isinstance(leaf, str) for leaf in leaves)
+    assert any(isinstance(leaf, str) for leaf in leaves) == (name != "taylor_step")
     assert all(isinstance(leaf, str) or leaf.ndim == 0 for leaf in leaves)
     assert optax.tree.get(marked, "count") == STEPS
 
@@ -220,7 +236,8 @@ def test_mixed_dtypes_are_kept_under_strict_promotion(name, x64):
         reported = jax.eval_shape(vopt.eval_params, state, params)
     assert types(following) == types(state)
     assert types(updates) == types(reported) == types(params)
-    assert {leaf.dtype for leaf in parameter_copies(name, state)} == {p.dtype for p in params}
+    kept = set() if name == "taylor_step" else {p.dtype for p in params}
+    assert {leaf.dtype for leaf in parameter_copies(name, state)} == kept
 
 
 @every_transform

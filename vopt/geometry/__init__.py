@@ -1,5 +1,6 @@
-"""Geometries to hand to a method: proximal maps, mirror maps and manifolds."""
+"""Geometries to hand to a method: proximal maps, mirror maps, manifolds and kinetic energies."""
 
+from vopt.geometry.kinetic import power, relativistic
 from vopt.geometry.manifolds import Manifold, rotations, sphere, stiefel
 from vopt.geometry.mirrors import entropy, euclidean, metric, mirror
 from vopt.geometry.proximal import box, elastic_net, group_l1, l1, nuclear_norm, penalty
@@ -16,6 +17,8 @@ __all__ = [
     "mirror",
     "nuclear_norm",
     "penalty",
+    "power",
+    "relativistic",
     "rotations",
     "sphere",
     "stiefel",

@@ -1,14 +1,12 @@
 """The options `prox=` and `manifold=`."""
 
-from typing import Any
-
 from vopt.geometry.manifolds import Manifold
-from vopt.geometry.proximal import Prox, as_prox
+from vopt.geometry.proximal import Prox, ProximalMap, as_prox
 
 Constraint = Prox | Manifold
 
 
-def choose(prox: Any, manifold: Any) -> Constraint | None:
+def choose(prox: ProximalMap | None, manifold: Manifold | None) -> Constraint | None:
     if prox is not None and manifold is not None:
         raise ValueError(
             "prox and manifold together are not supported. Choose one, or give each to its own "

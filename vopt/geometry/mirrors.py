@@ -22,6 +22,7 @@ class Mirror:
     root: Callable[[PyTree, PyTree], PyTree] | None = None  # (x, u) → R·u with R·Rᵀ = ∇²Φ(x)
     is_interior: Callable[[np.ndarray], Any] = np.isfinite
     settle: Callable[[PyTree], PyTree] = lambda x: x  # undoes rounding in a mean of two points
+    is_quadratic: bool = False  # so that Φ is a kinetic energy too
 
     def between(self, y: PyTree, z: PyTree, share: Any) -> PyTree:
         return self.settle(trees.combine((1 - share, y), (share, z)))
@@ -84,7 +85,7 @@ def euclidean() -> Mirror:
         >>> float(vopt.geometry.euclidean().step(1.0, 0.5))
         1.5
     """
-    return Mirror(trees.add, "all finite points", lambda x, u: u)
+    return Mirror(trees.add, "all finite points", lambda x, u: u, is_quadratic=True)
 
 
 def _factor(matrix: Any) -> jax.Array:
@@ -104,6 +105,8 @@ def _factor(matrix: Any) -> jax.Array:
 @picklable
 def metric(matrix: Any) -> Mirror:
     """Φ(x) = ⟨x, M·x⟩/2, whose step z′ = z + M⁻¹·v is preconditioned by M.
+
+    As a kinetic energy it is K(v) = ⟨v, M·v⟩/2, with the velocity M⁻¹·p.
 
     Args:
         matrix: M, symmetric and positive definite, or its diagonal. It acts on the parameters'
@@ -129,6 +132,7 @@ def metric(matrix: Any) -> Mirror:
         lambda z, v: trees.add(z, through(solve, v)),
         "all finite points",
         lambda x, u: through(jnp.multiply if R.ndim == 1 else jnp.matmul, u),
+        is_quadratic=True,
     )
 
 

@@ -17,7 +17,9 @@ from vopt.lagrangians.expressions import Form
 from vopt.lagrangians.samples import Samples
 from vopt.lagrangians.tracing import sample
 
-Coefficients: TypeAlias = Callable[[jax.typing.ArrayLike], tuple[jax.Array, jax.Array]]  # k → μ, η
+Discretisation: TypeAlias = Callable[
+    [jax.typing.ArrayLike], tuple[jax.Array, jax.Array]
+]  # k → μ, η
 
 # A rule takes the action over step k as the mean of L at the step's two ends, x_k and x_{k+1}.
 # Its row holds the times that go with these, in steps from t_k.
@@ -184,7 +186,7 @@ def _check_mass(a: TimeFunction, h: Scalar, rule: str) -> None:
             )
 
 
-def discretise(a: TimeFunction, b: TimeFunction, h: Scalar, rule: str) -> Coefficients:
+def discretise(a: TimeFunction, b: TimeFunction, h: Scalar, rule: str) -> Discretisation:
     """The function k → (μ_k, η_k). It reads a and b anew at each call."""
     checks.function("a", a, "t")
     if b is not a:

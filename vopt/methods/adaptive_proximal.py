@@ -15,6 +15,7 @@ from vopt._core.vectors import dot, max_norm
 from vopt.geometry.proximal import Prox
 from vopt.methods.line_search import FIRST_MOVE
 from vopt.methods.stepper import (
+    Coefficients,
     ConstrainedState,
     ProximalState,
     advance_within,
@@ -90,7 +91,9 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
 
         base = optax.tree.where(accepted, now, state.last)
         lead = trees.combine((accepted, state.inner.memory))
-        _, lead, point, descent = advance_within(prox, 1, eta, True, lead, base.gradient, base.x)
+        _, lead, point, descent = advance_within(
+            prox, Coefficients(jnp.ones_like(eta), eta, eta), lead, base.gradient, base.x
+        )
         # Momentum from an infeasible base would not shrink with η, and could be refused for ever.
         mu = jnp.where((dot(descent, lead) > 0) | ~accepted, 0, jnp.ones_like(eta))
         lead = trees.combine((mu, lead))

@@ -1,7 +1,8 @@
 """Heavy ball and Nesterov's method: one stepper, fed with coefficients."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,13 @@ from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar, Schedule, TimeFunction
 from vopt.geometry.constraints import Constraint, choose
-from vopt.lagrangians.rules import Coefficients, as_schedule, discretise
+from vopt.geometry.kinetic import KineticEnergy, as_velocity
+from vopt.geometry.manifolds import Manifold
+from vopt.geometry.proximal import ProximalMap
+from vopt.lagrangians.rules import as_schedule, discretise
 from vopt.methods.reporting import behind
 from vopt.methods.stepper import (
+    Coefficients,
     ConstrainedState,
     advance,
     advance_within,
@@ -24,7 +29,7 @@ from vopt.methods.stepper import (
 
 class HeavyBallState(NamedTuple):
     count: jax.Array
-    velocity: PyTree  # x_k − x_{k−1}
+    velocity: PyTree  # x_k − x_{k−1}, or under a kinetic energy the momentum times h
 
 
 class NesterovState(NamedTuple):
@@ -35,8 +40,22 @@ class NesterovState(NamedTuple):
         return behind(self.lead, params)
 
 
+class KineticState(NamedTuple):
+    """Of a forced method with a kinetic energy, where the memory is no longer x − y."""
+
+    count: jax.Array
+    momentum: PyTree  # times h
+    lead: PyTree  # x_k − y_k
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        return behind(self.lead, params)
+
+
+_Schedule: TypeAlias = Callable[[jax.Array], Coefficients]
+
+
 def _constrained(
-    coefficients: Coefficients, nesterov: bool, constraint: Constraint
+    coefficients: _Schedule, constraint: Constraint
 ) -> optax.GradientTransformationExtraArgs:
     def update(
         grads: PyTree, state: ConstrainedState, params: PyTree = None, **extra: Any
@@ -46,31 +65,77 @@ def _constrained(
         )
         announce_penalty(constraint, state.memory, extra)
         k = optax.safe_increment(state.count)
-        move, *rest = advance_within(
-            constraint, *coefficients(k), nesterov, state.memory, grads, params
-        )
+        move, *rest = advance_within(constraint, coefficients(k), state.memory, grads, params)
         return move, type(state)(k, *rest)
 
     return optax.GradientTransformationExtraArgs(functools.partial(at_rest, constraint), update)
 
 
-def _method(
-    coefficients: Coefficients, nesterov: bool, constraint: Constraint | None
+def from_coefficients(
+    coefficients: _Schedule,
+    *,
+    is_forced: bool,
+    constraint: Constraint | None = None,
+    kinetic: KineticEnergy | None = None,
+    h: Scalar = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
+    """The transform that feeds the stepper with these coefficients, for k = 1, 2, …"""
+    if constraint is not None and kinetic is not None:
+        raise ValueError(
+            "kinetic together with prox or manifold is not supported: a proximal map and a "
+            "retraction measure distance by the usual kinetic energy. Choose one."
+        )
     if constraint is not None:
-        return _constrained(coefficients, nesterov, constraint)
-    State = NesterovState if nesterov else HeavyBallState
+        return _constrained(coefficients, constraint)
+    velocity = None if kinetic is None else as_velocity(kinetic)
 
-    def init(params: PyTree) -> Any:
-        return State(jnp.zeros((), jnp.int32), trees.zeros_like(params))
+    def as_move(memory: PyTree) -> PyTree:
+        if velocity is None:
+            return memory
+        momentum = trees.combine((1 / h, jax.tree.map(trees.widen, memory)))
+        return trees.cast_like(trees.combine((h, velocity(momentum))), memory)
+
+    def as_state(count: jax.Array, memory: PyTree) -> optax.OptState:
+        if not is_forced:
+            return HeavyBallState(count, memory)
+        return (
+            KineticState(count, memory, as_move(memory))
+            if velocity
+            else NesterovState(count, memory)
+        )
+
+    def init(params: PyTree) -> optax.OptState:
+        return as_state(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
     def update(grads: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
-        count, memory = state
+        count, memory, *_rest = state
         k = optax.safe_increment(count)
-        move, memory = advance(*coefficients(k), nesterov, memory, grads)
-        return move, State(k, memory)
+        move, memory = advance(coefficients(k), memory, grads)
+        return as_move(move), as_state(k, memory)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _from_lagrangian(
+    lagrangian: tuple[TimeFunction, TimeFunction],
+    h: Scalar,
+    rule: str,
+    damping_per_step: Scalar | None,
+    constraint: Constraint | None,
+    kinetic: KineticEnergy | None,
+) -> optax.GradientTransformationExtraArgs:
+    """`damping_per_step` is d_k/η_k, which is −ε/h."""
+    discretised = discretise(*lagrangian, h, rule)
+
+    def coefficients(k: jax.Array) -> Coefficients:
+        mu, eta = discretised(k)
+        damping = None if damping_per_step is None else trees.combine((damping_per_step, eta))
+        return Coefficients(mu, eta, damping)
+
+    is_forced = damping_per_step is not None
+    return from_coefficients(
+        coefficients, is_forced=is_forced, constraint=constraint, kinetic=kinetic, h=h
+    )
 
 
 @picklable
@@ -79,26 +144,32 @@ def momentum(
     eta: Schedule | Scalar,
     *,
     nesterov: bool = False,
-    prox: Any = None,
-    manifold: Any = None,
+    hessian_damping: Schedule | Scalar | None = None,
+    prox: ProximalMap | None = None,
+    manifold: Manifold | None = None,
+    kinetic: KineticEnergy | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The momentum method with the given coefficients.
 
-    From rest, for k = 1, 2, …, and with y_{k+1} = x_k − η_k·∇f(x_k):
+    From rest, for k = 1, 2, …:
 
-        heavy ball   x_{k+1} = y_{k+1} + μ_k·(x_k − x_{k−1})
-        Nesterov     x_{k+1} = y_{k+1} + μ_k·(y_{k+1} − y_k)
+        y_{k+1} = x_k − d_k·∇f(x_k)
+        x_{k+1} = x_k + u,   u = −η_k·∇f(x_k) + μ_k·(y_{k+1} − y_k)
 
+    With d = 0, the default, this is Polyak's heavy ball, and with d = η it is Nesterov's method.
     μ = 0 is gradient descent. `optax.sgd` is the same method only while μ and η are constant.
 
     Args:
         mu: The momentum, a number or a function of k.
         eta: The step, a number that is at least 0, or a function of k.
-        nesterov: Whether to take Nesterov's form.
+        nesterov: Whether to take Nesterov's form, d = η.
+        hessian_damping: Any other d, as a number or a function of k. `eval_params` gives y.
         prox: A function prox(x, step), or one of optax's projections. It is applied with the step
             η_k to heavy ball's x_{k+1}, or to Nesterov's y_{k+1}, which gives FISTA.
         manifold: A `vopt.geometry.Manifold` on which the parameters stay. Pass the ordinary
             gradient. With this or `prox`, `update` needs `params`.
+        kinetic: `vopt.geometry.relativistic`, `power` or `metric`, or any function V from momentum
+            to velocity. The move u above becomes V(u).
 
     Examples:
         >>> import vopt
@@ -109,7 +180,20 @@ def momentum(
     mu_at, eta_at = as_schedule("mu", mu), as_schedule("eta", eta, checks.non_negative)
     if not isinstance(nesterov, bool):
         raise TypeError(f"nesterov must be True or False, but got {nesterov!r}.")
-    return _method(lambda k: (mu_at(k), eta_at(k)), nesterov, choose(prox, manifold))
+    damping_at = eta_at if nesterov else None
+    if hessian_damping is not None:
+        if nesterov or prox is not None:
+            raise ValueError(
+                "hessian_damping cannot go with nesterov=True, which is hessian_damping=eta, nor "
+                "with prox, which has a meaning for heavy ball and Nesterov's method alone."
+            )
+        damping_at = as_schedule("hessian_damping", hessian_damping)
+    return from_coefficients(
+        lambda k: Coefficients(mu_at(k), eta_at(k), damping_at(k) if damping_at else None),
+        is_forced=damping_at is not None,
+        constraint=choose(prox, manifold),
+        kinetic=kinetic,
+    )
 
 
 @picklable
@@ -119,12 +203,15 @@ def heavy_ball(
     h: Scalar,
     *,
     rule: str = "trapezoid",
-    prox: Any = None,
-    manifold: Any = None,
+    prox: ProximalMap | None = None,
+    manifold: Manifold | None = None,
+    kinetic: KineticEnergy | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Polyak's heavy ball: the free discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
 
         x_{k+1} = x_k − η_k·∇f(x_k) + μ_k·(x_k − x_{k−1})
+
+    From Polyak (1964), and as a variational method from Campos, Mahillo and Martín de Diego (2023).
 
     Args:
         a: The mass, a positive function of t written with `jax.numpy`.
@@ -133,6 +220,7 @@ def heavy_ball(
         rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
         prox: A proximal map, as for `momentum`.
         manifold: A manifold, as for `momentum`.
+        kinetic: A kinetic energy K to replace |v|²/2. The move u above becomes h·V(u/h).
 
     Examples:
         >>> import vopt
@@ -140,7 +228,9 @@ def heavy_ball(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
         [1.     0.9444 0.8222 0.6532]
     """
-    return _method(discretise(a, b, h, rule), False, choose(prox, manifold))
+    return _from_lagrangian(
+        (a, b), checks.warmed_up("h", h), rule, None, choose(prox, manifold), kinetic
+    )
 
 
 @picklable
@@ -150,15 +240,17 @@ def nesterov(
     h: Scalar,
     *,
     rule: str = "trapezoid",
-    prox: Any = None,
-    manifold: Any = None,
+    prox: ProximalMap | None = None,
+    manifold: Manifold | None = None,
+    kinetic: KineticEnergy | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nesterov's method: the forced discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
 
         y_{k+1} = x_k − η_k·∇f(x_k)
         x_{k+1} = y_{k+1} + μ_k·(y_{k+1} − y_k)
 
-    The parameters are x; `eval_params` gives y.
+    The parameters are x; `eval_params` gives y. From Nesterov (1983), and as a variational method
+    from Campos, Mahillo and Martín de Diego (2023).
 
     Args:
         a: The mass, a positive function of t written with `jax.numpy`.
@@ -167,6 +259,7 @@ def nesterov(
         rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
         prox: A proximal map, as for `momentum`.
         manifold: A manifold, as for `momentum`.
+        kinetic: A kinetic energy K to replace |v|²/2. The move u above becomes h·V(u/h).
 
     Examples:
         >>> import vopt
@@ -174,4 +267,39 @@ def nesterov(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
         [1.     0.9383 0.8019 0.6259]
     """
-    return _method(discretise(a, b, h, rule), True, choose(prox, manifold))
+    return _from_lagrangian(
+        (a, b), checks.warmed_up("h", h), rule, 1, choose(prox, manifold), kinetic
+    )
+
+
+@picklable
+def forced(
+    a: TimeFunction,
+    b: TimeFunction,
+    h: Scalar,
+    epsilon: Scalar,
+    *,
+    rule: str = "trapezoid",
+    kinetic: KineticEnergy | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The discrete equations of L = a(t)·|v|²/2 − b(t)·f(x) under F = ε·a·d/dt[(b/a)·∇f(x)].
+
+    This is `momentum` with the Hessian damping d_k = −(ε/h)·η_k. So ε = 0 is heavy ball and ε = −h
+    is Nesterov's method. The force is that of Campos, Mahillo and Martín de Diego (2023).
+
+    Args:
+        a: The mass, a positive function of t written with `jax.numpy`.
+        b: The weight of the potential, a function of t.
+        h: The time step, positive. It may be traced.
+        epsilon: The strength ε. A negative one damps oscillation, and narrows the stable h.
+        rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
+        kinetic: A kinetic energy, as for `heavy_ball`.
+
+    Examples:
+        >>> import vopt
+        >>> optimizer = vopt.forced(*vopt.potential_dilation(3), h=0.5, epsilon=-0.5)
+        >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
+        [1.     0.9383 0.8019 0.6259]
+    """
+    h, epsilon = checks.warmed_up("h", h), checks.real("epsilon", epsilon)
+    return _from_lagrangian((a, b), h, rule, -epsilon / h, None, kinetic)

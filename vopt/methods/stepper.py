@@ -1,6 +1,5 @@
 """One step of a momentum method: in free space, through a proximal map, or on a manifold."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,24 +8,33 @@ import jax.numpy as jnp
 
 from vopt._core import trees
 from vopt._core.protocols import PENALTY_HOOK
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import Prox
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def advance(mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree) -> tuple[Any, Any]:
-    """The move from x_k to x_{k+1}, and the next velocity or lead."""
-    if not nesterov:
+class Coefficients(NamedTuple):
+    """The numbers of one update."""
+
+    mu: Scalar  # the momentum
+    eta: Scalar  # the step
+    damping: Scalar | None  # the Hessian damping d; None is heavy ball's 0, which costs nothing
+
+
+@jax.jit
+def advance(coefficients: Coefficients, memory: PyTree, grad: PyTree) -> tuple[PyTree, PyTree]:
+    """The move u = −η·g + μ·(m − d·g) from x_k to x_{k+1}, and the next memory m′ = u + d·g."""
+    mu, eta, damping = coefficients
+    if damping is None:
         velocity = trees.combine((mu, memory), (-eta, grad))
         return velocity, velocity
-    lead = trees.combine((mu, memory), (-mu * eta, grad))
+    lead = trees.combine((mu, memory), (damping - eta - mu * damping, grad))
     # The gradient has two uses, and XLA would compute it once for each, at half the speed.
     # It keeps one copy if the second use has to wait for the first.
-    grad = jax.tree.map(lambda g, d: jnp.asarray(g, d.dtype) + 0 * d, grad, lead)
-    return trees.combine((1, lead), (-eta, grad)), lead
+    grad = jax.tree.map(lambda g, m: jnp.asarray(g, m.dtype) + 0 * m, grad, lead)
+    return trees.combine((1, lead), (-damping, grad)), lead
 
 
 class ConstrainedState(NamedTuple):
@@ -69,40 +77,37 @@ def announce_penalty(constraint: Constraint, part: PyTree, extra: Mapping[str, A
 
 
 def _through(
-    prox: Prox, mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree, x: PyTree
+    prox: Prox, coefficients: Coefficients, memory: PyTree, grad: PyTree, x: PyTree
 ) -> tuple[PyTree, ...]:
-    carried = trees.combine((0 if nesterov else mu, memory))
+    """For d = 0 or d = η alone. No other force has a proximal form with this one map."""
+    mu, eta, damping = coefficients
+    carried = trees.combine((mu if damping is None else 0, memory))
     point = prox(trees.combine((1, x), (1, carried), (-eta, grad)), eta)
     descent = trees.combine((1, x), (-1, point), (1, carried))
-    if nesterov:
-        return *advance(mu, 1, True, memory, descent), point, descent
-    velocity = trees.subtract(point, x)
-    return velocity, velocity, point, descent
+    if damping is None:
+        velocity = trees.subtract(point, x)
+        return velocity, velocity, point, descent
+    one = jnp.ones((), jnp.result_type(mu))
+    return *advance(Coefficients(mu, one, one), memory, descent), point, descent
 
 
 def _along(
-    manifold: Manifold, mu: Any, eta: Any, nesterov: bool, memory: PyTree, grad: PyTree, x: PyTree
+    manifold: Manifold, coefficients: Coefficients, memory: PyTree, grad: PyTree, x: PyTree
 ) -> tuple[PyTree, ...]:
-    descent = trees.combine((eta, manifolds.project(manifold, x, grad)))
-    move, memory = advance(mu, 1, nesterov, memory, descent)
+    tangent = manifolds.project(manifold, x, grad)
+    move, memory = advance(coefficients, memory, tangent)
     point = following = manifolds.retract(manifold, x, move)
-    if nesterov:
-        point = manifolds.retract(manifold, x, trees.combine((-1, descent)))
+    if coefficients.damping is not None:
+        point = manifolds.retract(manifold, x, trees.combine((-coefficients.damping, tangent)))
     memory = manifolds.transport(manifold, x, following, memory)
-    return trees.subtract(following, x), memory, point, descent
+    return trees.subtract(following, x), memory, point, trees.combine((coefficients.eta, tangent))
 
 
 def advance_within(
-    constraint: Constraint,
-    mu: Any,
-    eta: Any,
-    nesterov: bool,
-    memory: PyTree,
-    grad: PyTree,
-    x: PyTree,
+    constraint: Constraint, coefficients: Coefficients, memory: PyTree, grad: PyTree, x: PyTree
 ) -> tuple[PyTree, ...]:
     """The move from x_k to x_{k+1}, and the next memory, point and descent."""
     x = trees.cast_like(x, memory)
     if isinstance(constraint, Manifold):
-        return _along(constraint, mu, eta, nesterov, memory, grad, x)
-    return _through(constraint, mu, eta, nesterov, memory, grad, x)
+        return _along(constraint, coefficients, memory, grad, x)
+    return _through(constraint, coefficients, memory, grad, x)
