@@ -13,6 +13,11 @@ ADAPTIVE = (
     "search.t search.stride search.trials search.short.t search.short.rise search.short.slope "
     "search.long.t search.long.rise search.long.slope"
 )
+QUASI_NEWTON = (
+    "count line.origin line.direction line.gradient line.value line.decrease "
+    f"{ADAPTIVE[ADAPTIVE.index('search') :]} metric.pairs metric.factors[0] metric.factors[1] "
+    "metric.scaling metric.step_squares metric.change_squares"
+)
 # Each is the class as pickle names it, and the paths of its leaves in order.
 LAYOUTS = {
     "methods.momentum.HeavyBallState count velocity": lambda: vopt.heavy_ball(*EXP),
@@ -44,6 +49,10 @@ LAYOUTS = {
     "methods.adaptive_proximal.AdaptiveProximalState mu eta last.x last.gradient last.value "
     "inner.count inner.memory inner.point inner.descent": lambda: vopt.adaptive_momentum(
         prox=geometry.l1(1)
+    ),
+    f"methods.quasi_newton.QuasiNewtonState {QUASI_NEWTON}": vopt.quasi_newton,
+    f"methods.quasi_newton.BoundedQuasiNewtonState {QUASI_NEWTON}": lambda: vopt.quasi_newton(
+        bounds=(0, 1)
     ),
     "mechanics.optimizer.MechanicsState count momentum": lambda: vopt.mechanics.as_optimizer(
         lambda f: vopt.discrete_lagrangian(f, 0.5, 0.1, 1)

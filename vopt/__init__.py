@@ -21,6 +21,7 @@ from vopt.methods.adaptive import adaptive_momentum
 from vopt.methods.bregman import bregman
 from vopt.methods.momentum import forced, heavy_ball, momentum, nesterov
 from vopt.methods.optimal import optimized_gradient, triple_momentum
+from vopt.methods.quasi_newton import quasi_newton
 from vopt.methods.reporting import eval_params
 from vopt.methods.restart import restart
 from vopt.methods.taylor.step import taylor_step
@@ -53,6 +54,7 @@ __all__ = [
     "plot",
     "potential_dilation",
     "problems",
+    "quasi_newton",
     "restart",
     "run",
     "sweep",

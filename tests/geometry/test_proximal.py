@@ -140,7 +140,7 @@ def start(prox):
         (lambda: geometry.box([0, np.nan], 1), ValueError, "box is empty"),
         (lambda: geometry.box(np.inf, np.inf), ValueError, "box is empty"),
         (lambda: geometry.box([0, 0], [1, 1, 1]), ValueError, "matching shapes"),
-        (lambda: geometry.box(None, 1), TypeError, "jnp.inf"),
+        (lambda: geometry.box("0", 1), TypeError, "real numbers"),
         (lambda: geometry.l1(-1), ValueError, "^weight must be"),
         (lambda: geometry.elastic_net(1, -1), ValueError, "^l2 must be"),
         (lambda: start(geometry.box([0, 0], 1)), ValueError, "do not fit x"),

@@ -248,6 +248,6 @@ def test_derivatives_on_the_sphere_match_the_closed_form():
         return pull / jnp.linalg.norm(pull), -jnp.linalg.norm(pull)
 
     pulls = jnp.array([[1.0, 1.0], [3.0, 4.0], [2.0, 0.0], [-5.0, 0.1], [-1.0, 0.0]])
-    assert jax.vmap(solve)(pulls).status.tolist() == [Status.CONVERGED] * 4 + [Status.STALLED]
+    assert jax.vmap(solve)(pulls).status.tolist() == [Status.CONVERGED] * 5
     found = jax.jacrev(lambda pull: ((s := solve(pull)).x, s.value))(pulls[1])
     chex.assert_trees_all_close(found, jax.jacrev(exact)(pulls[1]), atol=1e-7)

@@ -35,6 +35,7 @@ TRANSFORMS = {
     "wwj3": lambda h=0.5, D=0.03: vopt.wwj(3, h, D=D),
     "restart": lambda eta=0.05: vopt.restart(vopt.momentum(0.8, eta, nesterov=True)),
     "adaptive": lambda: vopt.adaptive_momentum(),
+    "quasi_newton": lambda: vopt.quasi_newton(),
     "proximal": lambda eta=0.1, weight=0.2: vopt.momentum(
         0.8, eta, nesterov=True, prox=vopt.geometry.l1(weight)
     ),
@@ -201,7 +202,8 @@ def test_an_injected_step_can_be_changed(method, static):
 def test_map_params_reaches_the_parameter_copies_alone(name):
     _, state = alone(name, start())
     marked = optax.tree.map_params(built(name), lambda _: "copy", state)
-    leaves = jax.tree.leaves(marked)
+    # A learned metric couples the leaves, so it is a copy of none.
+    leaves = jax.tree.leaves(marked._replace(metric=None) if name == "quasi_newton" else marked)
     assert any(isinstance(leaf, str) for leaf in leaves) == (name != "taylor_step")
     assert all(isinstance(leaf, str) or leaf.ndim == 0 for leaf in leaves)
     assert optax.tree.get(marked, "count") == STEPS
@@ -249,6 +251,8 @@ def test_python_numbers_leave_no_weak_type_in_the_state(name):
 
 @every_transform
 def test_complex_numbers_move_as_pairs_of_reals(name):
+    if name == "quasi_newton":
+        pytest.skip("Each part has a unit of its own, so the phase changes. It has its own test.")
     # The loss depends on |z| alone, so each entry keeps its phase.
     phases = {"u": np.exp(1j * np.array([0.7, -2.0])), "v": np.array(1j)}
     params, _ = alone(name, jax.tree.map(jnp.multiply, start(), phases))

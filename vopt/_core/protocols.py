@@ -3,7 +3,7 @@
 A state implements a protocol by having its member. It may lie at any depth inside optax's wrappers.
 """
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol, Self, runtime_checkable
 
 import jax
 
@@ -52,6 +52,31 @@ class ChecksStart(Protocol):
 
     @property
     def checks_start(self) -> bool: ...
+
+
+class Metric(Protocol):
+    """An estimate H of the inverse Hessian, for the parameters as one real vector."""
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it has room for all that it has seen, and so can be trusted in all directions."""
+
+    def times(self, v: jax.Array) -> jax.Array: ...
+
+    def diagonal(self) -> jax.Array: ...
+
+
+@runtime_checkable
+class LearnsMetric(Protocol):
+    """The method has a metric, which tells `minimize` the units of x and how far it has to go."""
+
+    metric: Metric
+
+    def newton_step(self) -> jax.Array:
+        """−H·∇f at the last point, or infinities if that was a trial that it has rejected."""
+
+    def moved_by_driver(self) -> Self:
+        """The state that takes the next point as it comes, and keeps what it has learned."""
 
 
 def implementing(protocol: type, state: PyTree) -> list[PyTree]:

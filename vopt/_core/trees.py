@@ -132,6 +132,10 @@ def zeros_like(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, as_float(leaf).dtype), tree)
 
 
+def zero_where(flags: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda flag, leaf: jnp.where(flag, 0, leaf), flags, tree)
+
+
 def _reshard(leaf: jax.Array, like: jax.Array, spec: PartitionSpec) -> jax.Array:
     sharding = jax.typeof(like).sharding
     return jax.reshard(leaf, sharding.update(spec=spec)) if any(sharding.spec) else leaf
@@ -155,6 +159,10 @@ def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
         return jax.tree.unflatten(structure, cast_like(placed, leaves))
 
     return vector, unravel
+
+
+def as_vector(tree: PyTree) -> jax.Array:
+    return ravel(tree)[0]
 
 
 def copy(tree: PyTree) -> PyTree:

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 
 from vopt._core import checks, trees
@@ -42,7 +41,7 @@ class Prox:
         return trees.cast_like(found, x)
 
 
-def _nothing(x: PyTree) -> float:
+def no_penalty(x: PyTree) -> float:
     return 0.0
 
 
@@ -71,7 +70,7 @@ def as_prox(prox: Any) -> Prox:
                 "prox would get the arguments of this functools.partial in place of x. "
                 "Bind a projection's options by keyword, as in scale=2.0."
             )
-        return Prox(Partial(_without_step, Partial(prox)), Partial(_nothing))
+        return Prox(Partial(_without_step, Partial(prox)), Partial(no_penalty))
     try:
         inspect.signature(prox).bind("x", "step")
     except TypeError as error:
@@ -214,56 +213,3 @@ def nuclear_norm(weight: Scalar) -> Prox:
          [0. 0.]]
     """
     return _separable(_shrink_spectrum, _size_of_spectrum, checks.non_negative("weight", weight))
-
-
-def _clip(low: PyTree, high: PyTree, x: PyTree, step: Any) -> PyTree:
-    def fit(bound: Any, leaf: jax.Array) -> jax.Array:
-        if jnp.iscomplexobj(leaf):
-            raise ValueError("a box needs real parameters.")
-        return jnp.broadcast_to(jnp.asarray(bound, leaf.dtype), leaf.shape)
-
-    try:
-        bounds = [jax.tree.map(fit, jax.tree.broadcast(bound, x), x) for bound in (low, high)]
-    except ValueError as error:
-        raise ValueError(
-            f"The box's low and high do not fit x, of shape {jax.tree.map(jnp.shape, x)}: {error}"
-        ) from error
-    # A traced box could not be checked at the call.
-    return jax.tree.map(lambda v, a, b: jnp.where(a <= b, v.clip(a, b), jnp.nan), x, *bounds)
-
-
-def box(low: PyTree, high: PyTree) -> Prox:
-    """The projection on low ≤ x ≤ high, as a proximal map.
-
-    Args:
-        low: A number, an array, or a pytree like x. It may be −inf.
-        high: Likewise. It may be inf.
-
-    Examples:
-        >>> import vopt
-        >>> print(vopt.geometry.box(0, [1, 5])([3.0, -2.0], 1.0))
-        [1. 0.]
-    """
-    with jax.ensure_compile_time_eval():
-        try:
-            low, high = trees.as_point(low), trees.as_point(high)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"low and high must hold real numbers: {error}") from error
-    if low is None or high is None:
-        raise TypeError("low and high must hold numbers. Use -jnp.inf or jnp.inf for an open side.")
-    if not checks.is_traced(low, high):
-        _check_box(low, high)
-    return Prox(Partial(_clip, low, high), Partial(_nothing))
-
-
-def _check_box(low: PyTree, high: PyTree) -> None:
-    like = max(low, high, key=lambda bound: not isinstance(bound, jax.Array))
-    try:
-        sides = [map(np.asarray, jax.tree.leaves(jax.tree.broadcast(b, like))) for b in (low, high)]
-        holds = [
-            ((a <= b) & (a < np.inf) & (b > -np.inf)).all() for a, b in zip(*sides, strict=True)
-        ]
-    except ValueError as error:
-        raise ValueError(f"low and high must have matching shapes: {error}") from error
-    if not all(holds):
-        raise ValueError("The box is empty: low must be at most high in every entry, and not NaN.")

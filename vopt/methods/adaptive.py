@@ -20,7 +20,6 @@ from vopt.methods.adaptive_proximal import adaptive_proximal
 from vopt.methods.line_search import FIRST_MOVE, Search, Trial
 
 _OVERLAP = 0.5  # Powell's test: gradients that overlap by more than this have lost conjugacy
-_ROUNDINGS = 100  # a change in f of fewer roundings than this is taken for noise
 
 
 class Line(NamedTuple):
@@ -59,15 +58,9 @@ class AdaptiveManifoldState(AdaptiveState):
 
 
 def _observe(line: Line, t: jax.Array, value: jax.Array, grads: PyTree, eps: float) -> Trial:
-    """The trial at t, with its rise read from the slopes where rounding would hide it in f."""
-    change = value - line.value
-    rise, slope = change / line.fall, dot(line.direction, grads) / line.fall
-    faint = jnp.abs(change) <= _ROUNDINGS * eps * jnp.abs(line.value)
-    # Where large terms of f cancel, its size says nothing of its noise, which is then about
-    # eps·curvature·|x|². That can hide the rise of a short move, though not a jump.
-    length = max_norm(line.direction) / max_norm(line.origin) / eps ** (1 / 3)
-    hidden = (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
-    return Trial(t, jnp.where(faint | hidden, line_search.parabola_rise(t, slope), rise), slope)
+    derivative = dot(line.direction, grads)
+    length = max_norm(line.direction) / max_norm(line.origin)
+    return line_search.observe(t, (line.value, value), derivative, line.fall, length, eps)
 
 
 def _turn(
@@ -100,7 +93,7 @@ def _advance(
     line, search = state.line, state.search
     seen_line, seen_x, seen_value, seen_grads = jax.lax.stop_gradient((here, x, value, grads))
     trial = _observe(seen_line, search.t, seen_value, seen_grads, eps)
-    met = line_search.is_met(search, trial) & (line.fall > 0)
+    met = line_search.meets_strong_wolfe(search, trial) & (line.fall > 0)
     step, keep, fall = _turn(seen_line, trial, met, seen_x, seen_grads)
     done = met | line_search.is_spent(search) | (line.fall <= 0)
     done &= jnp.isfinite(value) & jnp.isfinite(fall)

@@ -4,7 +4,7 @@ The line is φ(t) = f(x + t·d), shifted and scaled so that φ(0) = 0 and φ′(
 depends on the units of f or of x.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,15 @@ import optax
 from vopt._core import trees
 
 FIRST_MOVE = 0.3  # of a method that knows no curvature yet, as a share of the size of x
-_DECREASE = 1e-4  # Wolfe's two conditions: φ(t) ≤ −_DECREASE·t and |φ′(t)| ≤ _FLAT
-_FLAT = 0.3
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's condition is φ(t) ≤ −_SUFFICIENT_DECREASE·t
+_WEAK_CURVATURE = 0.9  # Wolfe's weak condition is φ′(t) ≥ −_WEAK_CURVATURE
+_STRONG_CURVATURE = 0.3  # and his strong one is |φ′(t)| ≤ _STRONG_CURVATURE
 # Conjugacy needs exact searches, and on a parabola, where it pays most, one more trial is exact.
-_PARABOLA, _FLAT_ON_PARABOLA, _TRIALS_ON_PARABOLA = 1e-4, 1e-3, 4
+_PARABOLA_MISFIT, _CURVATURE_ON_PARABOLA, _TRIALS_ON_PARABOLA = 1e-4, 1e-3, 4
+_ROUNDINGS = 100  # a change in f of fewer roundings than this is taken for noise
 _MOST_TRIALS = 30
-_GROWTH = 10.0
+_GROWTH = 10.0  # of t from one trial to the next, at most
+_SLOW_SHRINKING = 2 / 3  # a bracket that keeps more than this share of its width is halved
 _MARGIN = 0.01  # the least share of its range by which a trial differs from the earlier ones
 
 
@@ -36,7 +39,7 @@ class Search(NamedTuple):
     long: Trial  # the nearest that went past it; t = 0 while there is none
 
 
-def begin(dtype: Any) -> Search:
+def begin(dtype: jax.typing.DTypeLike) -> Search:
     def trial(*numbers: float) -> Trial:
         return Trial._make(jnp.asarray(number, dtype) for number in numbers)
 
@@ -49,16 +52,50 @@ def parabola_rise(t: jax.Array, slope: jax.Array) -> jax.Array:
     return t * (slope - 1) / 2
 
 
-def _has_fallen(trial: Trial) -> jax.Array:
-    return trial.rise <= -_DECREASE * trial.t
+def observe(
+    t: jax.Array,
+    values: tuple[jax.Array, jax.Array],
+    derivative: jax.Array,
+    decrease: jax.Array,
+    relative_length: jax.Array,
+    eps: float,
+) -> Trial:
+    """The trial at t, with its rise read from the slopes where rounding would hide it in f.
+
+    Args:
+        t: Where the trial is.
+        values: f at the origin of the line, and at the trial.
+        derivative: ∇f·d at the trial.
+        decrease: −∇f·d at the origin.
+        relative_length: The size of d over that of x.
+        eps: The precision of f.
+    """
+    change = values[1] - values[0]
+    rise, slope = change / decrease, derivative / decrease
+    faint = jnp.abs(change) <= _ROUNDINGS * eps * jnp.abs(values[0])
+    # Where large terms of f cancel, its size says nothing of its noise, which is then about
+    # eps·curvature·|x|². That can hide the rise of a short move, though not a jump.
+    length = relative_length / eps ** (1 / 3)
+    hidden = (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
+    return Trial(t, jnp.where(faint | hidden, parabola_rise(t, slope), rise), slope)
 
 
-def is_met(search: Search, trial: Trial) -> jax.Array:
-    """Whether the trial is close enough to a minimum along the line."""
+def _decreases_enough(trial: Trial) -> jax.Array:
+    return trial.rise <= -_SUFFICIENT_DECREASE * trial.t
+
+
+def meets_weak_wolfe(trial: Trial) -> jax.Array:
+    """Whether f has fallen and its slope has risen, which is all that a secant update needs."""
+    return _decreases_enough(trial) & (trial.slope >= -_WEAK_CURVATURE)
+
+
+def meets_strong_wolfe(search: Search, trial: Trial) -> jax.Array:
+    """Whether the trial is close to a minimum along the line, as conjugate gradients need."""
     misfit = jnp.abs(trial.rise - parabola_rise(trial.t, trial.slope))
-    exacting = (misfit <= _PARABOLA * jnp.abs(trial.rise)) & (search.trials < _TRIALS_ON_PARABOLA)
-    flat = jnp.abs(trial.slope) <= jnp.where(exacting, _FLAT_ON_PARABOLA, _FLAT)
-    return _has_fallen(trial) & flat
+    is_parabola = misfit <= _PARABOLA_MISFIT * jnp.abs(trial.rise)
+    exacting = is_parabola & (search.trials < _TRIALS_ON_PARABOLA)
+    most_slope = jnp.where(exacting, _CURVATURE_ON_PARABOLA, _STRONG_CURVATURE)
+    return _decreases_enough(trial) & (jnp.abs(trial.slope) <= most_slope)
 
 
 def is_spent(search: Search) -> jax.Array:
@@ -78,13 +115,14 @@ def refine(search: Search, trial: Trial) -> Search:
     # Outside f's domain, a made-up rise sends the search most of the way back.
     wall = Trial(trial.t, trial.t, jnp.zeros_like(trial.t))
     trial = optax.tree.where(trees.all_finite(trial), trial, wall)
-    fell_short = _has_fallen(trial) & (trial.slope < 0)
+    fell_short = _decreases_enough(trial) & (trial.slope < 0)
     short, long = optax.tree.where(fell_short, (trial, search.long), (search.short, trial))
 
     bracketed = long.t > 0
     a, b = optax.tree.where(bracketed, (short, long), (search.short, short))
     share = _cubic_minimum(a, b)
-    slow = (search.long.t > 0) & (long.t - short.t > 2 / 3 * (search.long.t - search.short.t))
+    width_before = search.long.t - search.short.t
+    slow = (search.long.t > 0) & (long.t - short.t > _SLOW_SHRINKING * width_before)
     inside = jnp.where(slow, 0.5, jnp.clip(jnp.nan_to_num(share, nan=0.1), _MARGIN, 1 - _MARGIN))
     beyond = jnp.where(share > 1, a.t + share * (b.t - a.t), jnp.inf)
     t = jnp.where(

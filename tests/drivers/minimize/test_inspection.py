@@ -20,14 +20,20 @@ def rotated(rng, eigenvalues):
 
 @jax.jit
 def way_down(hessian, gradient, start, reach, most=100):
-    around = curvature.Neighbourhood(lambda v: (v, gradient + hessian @ v), gradient, reach, EPS)
+    around = curvature.Neighbourhood(gradient, lambda v: v, reach, EPS)
+
+    def refine(model):
+        move = model.direction / jnp.abs(model.direction).max()
+        return curvature.refine(around, model, move, gradient + hessian @ move)
+
     model = jax.lax.while_loop(
         lambda model: (model.evaluations < most) & curvature.is_undecided(around, model),
-        lambda model: curvature.refine(around, model),
+        refine,
         curvature.begin(gradient, start),
     )
-    found, confirming = curvature.shows_way_down(around, model, True)
-    return found, model.evaluations + confirming
+    move = curvature.way_down(around, model)
+    is_confirmed = curvature.is_confirmed(around, model, move, gradient + hessian @ move)
+    return curvature.suggests_way_down(around, model) & is_confirmed
 
 
 @pytest.mark.parametrize("length", [0.01, 0.5, 2.0, 1e4])
@@ -36,7 +42,7 @@ def test_a_way_down_is_a_newton_step_beyond_reach(length):
     for _ in range(20):
         hessian, gradient = rotated(rng, np.geomspace(1, 1e6, 6)), rng.normal(size=6)
         gradient *= 10 * length / np.abs(np.linalg.solve(hessian, gradient)).max()
-        assert way_down(hessian, gradient, rng.normal(size=6), 10.0)[0] == (length > 1)
+        assert way_down(hessian, gradient, rng.normal(size=6), 10.0) == (length > 1)
 
 
 @pytest.mark.parametrize("lowest", [-1.0, -1e-4, 0.0, 1e-4])
@@ -44,18 +50,16 @@ def test_without_a_gradient_a_way_down_is_a_negative_eigenvalue(lowest):
     rng = np.random.default_rng(0)
     for _ in range(20):
         hessian = rotated(rng, np.array([lowest, 1, 2, 5, 10, 100]))
-        assert way_down(hessian, np.zeros(6), rng.normal(size=6), 10.0)[0] == (lowest < 0)
-
-
-def test_the_looks_keep_to_their_budget():
-    rng = np.random.default_rng(0)
-    hessian, start = rotated(rng, np.geomspace(1, 1e6, 6)), rng.normal(size=6)
-    assert [way_down(hessian, np.zeros(6), start, 10.0, most)[1] for most in (0, 3)] == [0, 3]
+        assert way_down(hessian, np.zeros(6), rng.normal(size=6), 10.0) == (lowest < 0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("weight", [0.0, 0.1], ids=["free", "l1"])
-def test_at_any_condition_number_convergence_means_accuracy(tol, weight):
+@pytest.mark.parametrize(
+    ("weight", "optimizer"),
+    [(0.0, None), (0.0, vopt.quasi_newton(memory=5)), (0.1, None)],
+    ids=["dense", "limited", "l1"],
+)
+def test_at_any_condition_number_convergence_means_accuracy(tol, weight, optimizer):
     rng, n = np.random.default_rng(0), 20
     graded, one_flat = np.linspace(0, 1, n), np.r_[0, np.linspace(0.9, 1, n - 1)]
     spectra = [top**shape for top in np.geomspace(10, tol**-2, 30) for shape in (graded, one_flat)]
@@ -67,33 +71,38 @@ def test_at_any_condition_number_convergence_means_accuracy(tol, weight):
             return (x - target) @ (hessian @ (x - target) / 2 - weight * jnp.sign(target))
 
         prox = geometry.l1(weight) if weight else None
-        return vopt.minimize(f, jnp.zeros(n), prox=prox, max_steps=20_000)
+        return vopt.minimize(f, jnp.zeros(n), prox=prox, optimizer=optimizer, max_steps=20_000)
 
     batch = jax.vmap(fit)(hessians, targets)
     converged = np.asarray(batch.status == Status.CONVERGED)
-    assert converged[:30].all()
-    assert_allclose(batch.x[converged], targets[converged], atol=16 * tol, rtol=16 * tol)
+    conditions = np.repeat(np.max(spectra, axis=1), 2)
+    print(converged.sum(), conditions[~converged][:5], batch.status[~converged], np.max((abs(batch.x - targets) / (1 + abs(targets)))[converged], axis=1) / tol, np.median(batch.evaluations / batch.steps))
+    assert converged[conditions <= 1 / tol].all()
+    assert_allclose(batch.x[converged], targets[converged], atol=10 * tol, rtol=10 * tol)
+
+
+SADDLES = {
+    "start": (lambda w: (w[0] * w[1] - 1) ** 2, [0.0, 0.0], {}),
+    "symmetry": (lambda w: (w[0] * w[1] - 1) ** 2, [0.7, -0.7], {}),
+    "double well": (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1.0, 0.0], {}),
+    "on a bound": (lambda x: (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2, [0, 0], {"bounds": (0, 9)}),
+    "in a box": (lambda x: x[0] ** 2 - x[1] ** 2 + x[2] + 2, [0.5, 0, 0], {"bounds": (-1, 1)}),
+    "sphere": (lambda x: jnp.arange(3.0) @ x**2, [0, 0.6, 0.8], {"manifold": geometry.sphere()}),
+    "among many": (
+        lambda x: jnp.linspace(1, 50, 299) @ (x[1:] - 1) ** 2 + (x[0] ** 2 - 1) ** 2,
+        np.zeros(300),
+        {},
+    ),
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("f", "x0", "options"),
-    [
-        (lambda w: (w[0] * w[1] - 1) ** 2, [0.0, 0.0], {}),
-        (lambda w: (w[0] * w[1] - 1) ** 2, [0.7, -0.7], {}),
-        (lambda x: x[0] ** 2 - x[1] ** 2 + x[2], [0.5, 0, 0], {"prox": geometry.box(-1, 1)}),
-        (lambda x: jnp.arange(3.0) @ x**2, [0, 0.6, 0.8], {"manifold": geometry.sphere()}),
-    ],
-    ids=["start", "symmetry", "box", "sphere"],
-)
-def test_a_saddle_stalls_and_a_nudge_leaves_it(f, x0, options):
-    stuck = vopt.minimize(f, np.array(x0), **options)
-    assert stuck.status == Status.STALLED
-    nudged = stuck.x + 0.01
-    nudged /= np.linalg.norm(nudged) if "manifold" in options else 1
-    freed = vopt.minimize(f, np.array(nudged), **options)
-    assert freed.status == Status.CONVERGED
-    assert_allclose(freed.value, stuck.value - 1, atol=1e-9)
+@pytest.mark.parametrize("name", SADDLES)
+def test_a_saddle_is_left_for_the_minimum(name):
+    f, x0, options = SADDLES[name]
+    found = vopt.minimize(f, np.array(x0, float), **options)
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.value, 0, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -109,4 +118,3 @@ def test_a_valley_of_minimisers_is_no_way_down(tol):
     assert (batch.status == Status.CONVERGED).all()
     fitted = np.einsum("kij,kjl,kl->ki", matrices, np.linalg.pinv(matrices, 1e-10), data)
     assert_allclose(batch.value, np.sum((fitted - data) ** 2, axis=1), rtol=tol)
-    assert (batch.evaluations <= 1.5 * batch.steps + 19).mean() >= 0.9

@@ -33,14 +33,13 @@ HOPELESS = {
     "linear": (lambda x: x[0] + x[1] ** 2, [1.0, 1.0], Status.DIVERGED),
     "concave": (lambda x: -x @ x, [1.0, 2.0], Status.DIVERGED),
     "slowly unbounded": (lambda x: x[1] ** 2 - jnp.log(x[0]), [1.0, 1.0], Status.DIVERGED),
-    "at a maximum": (lambda x: jnp.cos(x).sum(), [0.0, 0.0], Status.STALLED),
-    "saddle": (lambda x: x[0] ** 2 - x[1] ** 2 / 3 + x[1] ** 4, [1.0, 0.0], Status.STALLED),
     "fading away": (lambda x: jnp.exp(-x).sum(), [0.0, 1.0], Status.STALLED),
     "edge of the domain": (lambda x: jnp.sqrt(x).sum(), [1.0, 2.0], Status.STALLED),
     "kink": (lambda x: 10 * jnp.abs(x[0] - x[1]) + (x.sum() - 2) ** 2 / 10, [5, 2], Status.STALLED),
 }
 OTHERS = {
     "no exact root": (lambda x: (jnp.exp(x) - 3.3 * x + x[0] * x[1] / 7).sum(), [0.0, 2.0]),
+    "at a maximum": (lambda x: jnp.cos(x).sum(), [0.0, 0.0]),
     "NaN gradient": (lambda x: jnp.sqrt(x @ x), [0.0, 0.0]),
     "flat bottom": (lambda x: (jnp.maximum(x, 0) ** 2).sum(), [3.0, 1.0]),
 }
@@ -102,6 +101,12 @@ def test_a_start_at_the_minimum_takes_no_step():
     assert (solution.status, solution.steps, solution.value) == (Status.CONVERGED, 0, 0)
 
 
+def test_a_maximum_is_left(tol):
+    solution = solve("at a maximum")
+    assert solution.status == Status.CONVERGED
+    assert_allclose(solution.value, -2, rtol=tol)
+
+
 def test_a_flat_bottom_is_a_minimum():
     solution = solve("flat bottom")
     assert (solution.status, solution.value) == (Status.CONVERGED, 0)
@@ -116,7 +121,7 @@ def test_a_solution_is_a_start_that_converges(tol):
 
 @pytest.mark.slow
 def test_a_spent_budget_gives_the_best_point():
-    values = vopt.run(rosenbrock, [-1.2, 1.0], vopt.adaptive_momentum(), 20).values
+    values = vopt.run(rosenbrock, [-1.2, 1.0], vopt.quasi_newton(), 20).values
     assert np.diff(values).max() > 0
     for steps in range(21):
         solution = solve("valley", max_steps=steps)
@@ -257,7 +262,7 @@ def test_ill_conditioned_least_squares_meet_the_tolerance(tol):
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("condition", [1e5, 1e6])
 def test_a_long_fall_in_steep_directions_does_not_hide_the_flat_ones(condition):
-    curvatures = jnp.geomspace(1, condition, 20)
+    curvatures, tol = jnp.geomspace(1, condition, 20), np.finfo(np.float32).eps ** 0.5
     targets = np.random.default_rng(0).normal(size=(12, 20))
 
     def fit(target):
@@ -265,7 +270,7 @@ def test_a_long_fall_in_steep_directions_does_not_hide_the_flat_ones(condition):
 
     batch = jax.vmap(fit)(targets)
     assert (batch.status == Status.CONVERGED).all()
-    assert_allclose(batch.x, targets, atol=0.01, rtol=0.01)
+    assert_allclose(batch.x, targets, atol=10 * tol, rtol=10 * tol)
 
 
 @pytest.mark.parametrize(

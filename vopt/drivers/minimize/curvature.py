@@ -23,9 +23,8 @@ _LONG_STEP = 8  # a step this long stands clear of rounding, and need not be fol
 class Neighbourhood(NamedTuple):
     """The surroundings of x."""
 
-    # Takes an offset. Gives what rounding and constraints leave of it, and the gradient there.
-    evaluate: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     gradient: jax.Array  # at x
+    precondition: Callable[[jax.Array], jax.Array]  # any multiple of an estimate of H⁻¹
     radius: jax.Array  # the longest Newton step for which x still counts as a minimiser
     eps: float
 
@@ -57,10 +56,9 @@ def is_undecided(around: Neighbourhood, model: Model) -> jax.Array:
     return (unsolved & (model.least_curvature >= -noise) & short) | (model.evaluations == 0)
 
 
-def refine(around: Neighbourhood, model: Model) -> Model:
-    """One step of conjugate gradients, which takes one evaluation."""
+def refine(around: Neighbourhood, model: Model, move: jax.Array, there: jax.Array) -> Model:
+    """One step of conjugate gradients, from the gradient after a move along `model.direction`."""
     eps, is_first = around.eps, model.evaluations == 0
-    move, there = around.evaluate(model.direction / max_norm(model.direction))
     change = there - around.gradient
     curvature, most = jnp.sum(move * change), jnp.fmax(model.most_curvature, max_norm(change))
     # The gradient may have no part in the direction that leads off a saddle. So the first move is
@@ -71,39 +69,51 @@ def refine(around: Neighbourhood, model: Model) -> Model:
     step, residual = model.step + length * move, model.residual + length * change
 
     new, old = residual / max_norm(residual), model.residual / max_norm(residual)
-    orthogonal = jnp.abs(jnp.sum(new * old)) <= _OVERLAP * jnp.sum(new * new)
+    uphill = around.precondition(new)
+    orthogonal = jnp.abs(jnp.sum(uphill * old)) <= _OVERLAP * jnp.sum(uphill * new)
     conjugate = ~is_first & (curvature > 0) & orthogonal
-    beta = jnp.where(conjugate, jnp.sum(residual * (change / curvature)), 0)
+    beta = jnp.where(conjugate, jnp.sum(uphill * (change / curvature)), 0)
     concave_move, least = optax.tree.where(
         curvature < model.least_curvature,
         (move, curvature),
         (model.concave_move, model.least_curvature),
     )
-    return Model(
-        step, residual, beta * move - residual, concave_move, least, most, model.evaluations + 1
-    )
+    direction = beta * move - uphill
+    return Model(step, residual, direction, concave_move, least, most, model.evaluations + 1)
 
 
-def _is_confirmed(around: Neighbourhood, model: Model) -> jax.Array:
-    """Whether f falls as the model says, within a factor of 2, further out than it has looked.
+def is_far(around: Neighbourhood, model: Model) -> jax.Array:
+    return max_norm(model.step) > around.radius
+
+
+def suggests_way_down(around: Neighbourhood, model: Model) -> jax.Array:
+    return is_far(around, model) | (model.least_curvature < 0)
+
+
+def _share_of_step(around: Neighbourhood, model: Model) -> jax.Array:
+    return jnp.minimum(jnp.maximum(around.radius, _LONG_STEP) / max_norm(model.step), 1) / 2
+
+
+def _stretch(around: Neighbourhood) -> float:
+    return around.eps**-0.25
+
+
+def way_down(around: Neighbourhood, model: Model) -> jax.Array:
+    """Where the model says that f still falls, further out than it has looked."""
+    along_step = _share_of_step(around, model) * model.step
+    return jnp.where(is_far(around, model), along_step, _stretch(around) * model.concave_move)
+
+
+def is_confirmed(
+    around: Neighbourhood, model: Model, move: jax.Array, there: jax.Array
+) -> jax.Array:
+    """Whether the slope after the move `way_down` is the model's, within a factor of 2.
 
     Noise in a direction that f ignores can make a long step or a negative curvature, but it does
     not grow with the distance as these do.
     """
-    is_far, stretch = max_norm(model.step) > around.radius, around.eps**-0.25
-    share = jnp.minimum(jnp.maximum(around.radius, _LONG_STEP) / max_norm(model.step), 1) / 2
-    offset = jnp.where(is_far, share * model.step, stretch * model.concave_move)
-    move, there = around.evaluate(offset)
-    modelled = around.gradient + share * (model.residual - around.gradient)
-    expected = jnp.where(is_far, jnp.sum(move * modelled), stretch**2 * model.least_curvature)
+    modelled = around.gradient + _share_of_step(around, model) * (model.residual - around.gradient)
+    concave = _stretch(around) ** 2 * model.least_curvature
+    expected = jnp.where(is_far(around, model), jnp.sum(move * modelled), concave)
     slope = jnp.sum(move * there)
     return (2 * expected < slope) & (slope < expected / 2)
-
-
-def shows_way_down(
-    around: Neighbourhood, model: Model, wanted: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Whether f curves down or has its minimum beyond the radius, and the evaluations spent."""
-    suspect = wanted & ((max_norm(model.step) > around.radius) | (model.least_curvature < 0))
-    found = jax.lax.cond(suspect, lambda: _is_confirmed(around, model), lambda: jnp.asarray(False))
-    return found, suspect.astype(jnp.int32)

@@ -6,7 +6,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 from jax.custom_derivatives import SymbolicZero
@@ -15,33 +15,51 @@ from vopt._core import tracing, trees
 from vopt._core.types import PyTree
 from vopt._core.vectors import tangent_solve
 
+Minimum: TypeAlias = tuple[PyTree, jax.Array]  # a minimiser and its value
+# How far each entry can move for the same rise in f, up to a common factor, if that is known.
+Widths: TypeAlias = jax.Array | None
+_Theta: TypeAlias = list[jax.Array]
+_Condition: TypeAlias = Callable[[_Theta, PyTree], tuple[jax.Array, PyTree]]
+_Arguments: TypeAlias = tuple[_Theta, PyTree, jax.Array, Widths]
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(condition: Callable[..., Any], theta: list[Any], x: PyTree, value: jax.Array) -> Any:
+def _root(
+    condition: _Condition, theta: _Theta, x: PyTree, value: jax.Array, widths: Widths
+) -> Minimum:
     return x, value
 
 
-def _root_jvp(condition: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    theta, (x, value) = primals[0], _root(condition, *primals)
+def _root_jvp(
+    condition: _Condition, primals: _Arguments, tangents: _Arguments
+) -> tuple[Minimum, Minimum]:
+    (theta, *_, widths), (x, value) = primals, _root(condition, *primals)
     moving = {i: dot for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero)}
 
-    def at_fixed_x(moved: dict[int, Any]) -> Any:
+    def at_fixed_x(moved: dict[int, jax.Array]) -> tuple[jax.Array, PyTree]:
         return condition([moved.get(i, fixed) for i, fixed in enumerate(theta)], x)
 
     # f is stationary in x, so its value changes with θ alone, and needs no linear solve.
-    _, (value_dot, push) = jax.jvp(at_fixed_x, ({i: theta[i] for i in moving},), (moving,))
+    _, (value_dot, residual_dot) = jax.jvp(at_fixed_x, ({i: theta[i] for i in moving},), (moving,))
     vector, unravel = trees.ravel(x)
-    _, hessian = jax.linearize(lambda v: trees.ravel(condition(theta, unravel(v))[1])[0], vector)
-    x_dot = tangent_solve(hessian, -trees.ravel(push)[0], dense=False)
+    _, hessian = jax.linearize(lambda v: trees.as_vector(condition(theta, unravel(v))[1]), vector)
+    # In these units the system is as easy to solve whatever the units of the unknowns.
+    unit = 1 if widths is None else widths
+    right_side = -unit * trees.as_vector(residual_dot)
+    x_dot = unit * tangent_solve(lambda v: unit * hessian(unit * v), right_side, dense=False)
     return (x, value), (unravel(x_dot), value_dot)
 
 
-_root.defjvp(_root_jvp, symbolic_zeros=True)
+_root.defjvp(_root_jvp, symbolic_zeros=True)  # type: ignore[arg-type]
 
 
 def as_root(
-    condition: Callable[[PyTree], Any], x: PyTree, value: jax.Array, read: Any = operator.call
-) -> tuple[PyTree, jax.Array]:
+    condition: Callable[[PyTree], PyTree],
+    x: PyTree,
+    value: jax.Array,
+    widths: Widths,
+    read: Callable[..., tuple[jax.Array, PyTree]] = operator.call,
+) -> Minimum:
     """x and value, as functions of the θ that `condition` closes over.
 
     `read(condition, x)` gives the value and a residual r that is 0 at x, with ∂r/∂x symmetric. Then
@@ -50,10 +68,10 @@ def as_root(
     program = tracing.capture(condition, x)
     code = program.code  # the rule must not close over θ
 
-    def residual(theta: list[jax.Array], x: PyTree) -> tuple[jax.Array, PyTree]:
+    def residual(theta: _Theta, x: PyTree) -> tuple[jax.Array, PyTree]:
         return read(tracing.Program(theta, code), x)
 
-    return _root(residual, program.captured, x, value)
+    return _root(residual, program.captured, x, value, widths)
 
 
 @jax.custom_jvp

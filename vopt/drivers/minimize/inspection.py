@@ -1,97 +1,137 @@
-"""Whether a point at rest is a minimiser, from the gradients around it."""
+"""Whether a point at rest is a minimiser, from the gradients around it.
 
+An inspection takes one evaluation at a time, in up to three stages. It checks that the slope turns
+upward within the tolerance, builds a quadratic model, and confirms any way down that this suggests.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from vopt._core import trees
+from vopt._core.protocols import Metric
 from vopt._core.types import PyTree
 from vopt._core.vectors import max_norm, pseudo_random
-from vopt.drivers.minimize import curvature, stopping
+from vopt.drivers.minimize import curvature
 from vopt.drivers.minimize.landscapes import Free
 
+# The stages, and then the outcomes.
+SLOPE, MODEL, CONFIRMATION, IDLE, MINIMUM, NO_MINIMUM, WAY_DOWN = np.arange(7, dtype=np.int32)
+
 # Past a smooth minimum the slope is this many times steeper than next to it. Past a kink it is not.
-_STEEPER = 10
+STEEPER = 10
 _NEWTON_RADIUS = 8  # in tolerances, the longest Newton step that passes
-# A step of conjugate gradients does the work of two steps of the search. So this budget is enough
-# to cover the ground of the whole search again.
-_LEAST_EVALUATIONS, _STEPS_PER_EVALUATION = 16, 2
+_LEAST_BUDGET = 16  # evaluations for the model, where nothing is known of f's curvature
+# A step of conjugate gradients does the work of two steps of a momentum method, so this share of
+# the steps covers the ground of the whole search again. A metric has most of that ground in it.
+_STEPS_PER_EVALUATION, _STEPS_PER_EVALUATION_WITH_METRIC, _LEAST_BUDGET_WITH_METRIC = 2, 8, 4
 
 
 class Site(NamedTuple):
-    """A point to inspect, and the scales to judge it by."""
+    """A point to inspect, and what the search knows of it."""
 
     x: PyTree
     grad: PyTree
-    x0: PyTree
+    units: jax.Array
+    metric: Metric | None
+    steps: jax.Array
+    recent_gradient: jax.Array  # its size at the start of the last round
+    is_lowest: jax.Array
     tol: jax.Array
     eps: float
 
 
-def probe(
-    land: Free, site: Site, uphill: PyTree, recent_gradient: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Whether f curves up at the distance `tol` downhill from x, and whether it is level there.
-
-    It is neither if the gradient, recently of the given size, is underflowing as that of e^−x does.
-    """
-    (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
-    here = trees.ravel(uphill)[0] * units
-    # Where nothing is downhill, any direction may show up a maximum.
-    downhill = jnp.where(max_norm(here) > 0, -here / max_norm(here), pseudo_random(vector))
-    aim = unravel(vector + site.tol * units * downhill)
-    near = land.feasible(aim)
-    there = trees.ravel(land.uphill(near, land.evaluate(near)[1]))[0] * units
-    # A constraint that stops more than half of this move is itself a minimum's far side.
-    asked, allowed = (stopping.distance(y, site.x, site.x0) for y in (aim, near))
-    slope = jnp.where(allowed < asked / 2, 0, jnp.sum(there * downhill))
-    limits = jnp.finfo(there.dtype)
-    was_tiny = (recent_gradient > 0) & (recent_gradient < limits.tiny**0.5)
-    underflows = was_tiny & (max_norm(there) < limits.tiny / limits.eps)
-    return (slope > -_STEEPER * jnp.sum(here * downhill)) & ~underflows, (slope == 0) & ~underflows
-
-
-class Search(NamedTuple):
-    """A search for a way down, after some of its evaluations."""
-
+class Inspection(NamedTuple):
+    stage: jax.Array
     model: curvature.Model
-    is_over: jax.Array
-    found: jax.Array
-    evaluations: jax.Array  # in the last stretch
+    last_point: PyTree  # that it evaluated, which is on the way down if it has found one
+
+    @property
+    def is_on(self) -> jax.Array:
+        return self.stage < IDLE
 
 
-def look_for_way_down(
-    land: Free, site: Site, model: curvature.Model, steps: jax.Array, allowance: jax.Array
-) -> Search:
-    """Go on finding out whether x is a saddle or far from the minimum.
+def _budget(site: Site) -> jax.Array:
+    if site.metric is None:
+        return _LEAST_BUDGET + site.steps // _STEPS_PER_EVALUATION
+    least = jnp.maximum(_LEAST_BUDGET - site.steps, _LEAST_BUDGET_WITH_METRIC)
+    return least + site.steps // _STEPS_PER_EVALUATION_WITH_METRIC
 
-    It pauses after `allowance` evaluations. A model that has had no evaluation is begun afresh.
-    """
-    (vector, unravel), units = trees.ravel(site.x), stopping.units(site.x, site.x0)
-    spacing = site.eps**0.5 * units
-    # Each search starts in another direction, so that the same noise cannot mislead it twice.
-    move, uphill = land.around(site.x, site.grad, unravel(spacing * pseudo_random(vector, steps)))
 
-    def evaluate(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        near = land.feasible(unravel(vector + spacing * offset))
-        there = uphill(near, land.evaluate(near)[1])
-        return (trees.ravel(near)[0] - vector) / spacing, trees.ravel(there)[0] * units
+def _turns_upward(site: Site, slope_here: jax.Array, slope: jax.Array, size: jax.Array) -> jax.Array:
+    """From the slopes at x and a distance `tol` downhill, where the gradient has the given size."""
+    limits = jnp.finfo(slope.dtype)
+    # A gradient that is on its way to underflow, as that of e^−x is, only looks level.
+    was_tiny = (site.recent_gradient > 0) & (site.recent_gradient < limits.tiny**0.5)
+    underflows = was_tiny & (size < limits.tiny / limits.eps)
+    return ((slope > -STEEPER * slope_here) | ((slope == 0) & site.is_lowest)) & ~underflows
 
-    here, start = trees.ravel(uphill(site.x, site.grad))[0] * units, trees.ravel(move)[0] / units
-    radius = _NEWTON_RADIUS * site.tol / site.eps**0.5
-    around = curvature.Neighbourhood(evaluate, here, radius, site.eps)
-    budget = jnp.where(max_norm(start) > 0, _LEAST_EVALUATIONS + steps // _STEPS_PER_EVALUATION, 0)
 
-    def is_open(model: curvature.Model) -> jax.Array:
-        return (model.evaluations < budget) & curvature.is_undecided(around, model)
+def _preconditioner(site: Site, is_free: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    def precondition(residual: jax.Array) -> jax.Array:
+        if site.metric is None:
+            return residual
+        move = jnp.where(is_free, site.metric.times(residual / site.units) / site.units, 0)
+        return move / max_norm(move)
 
-    before = model.evaluations
-    model = jax.lax.while_loop(
-        lambda model: is_open(model) & (model.evaluations - before < allowance),
-        lambda model: curvature.refine(around, model),
-        optax.tree.where(before == 0, curvature.begin(here, start), model),
+    return precondition
+
+
+def inspector(land: Free, site: Site) -> Callable[[Inspection], Inspection]:
+    """The function that takes an inspection of this site one evaluation further."""
+    (vector, unravel), units = trees.ravel(site.x), site.units
+    spacing, tolerance = site.eps**0.5 * units, site.tol / site.eps**0.5
+
+    def scaled(gradient: PyTree) -> jax.Array:
+        return trees.as_vector(gradient) * units
+
+    # Each inspection starts in another direction, so that the same noise cannot mislead it twice.
+    arbitrary = pseudo_random(vector, site.steps)
+    free_move, smooth_uphill = land.around(site.x, site.grad, unravel(spacing * arbitrary))
+    start = trees.as_vector(free_move) / units
+    budget = jnp.where(max_norm(start) > 0, _budget(site), 0)
+    around = curvature.Neighbourhood(
+        scaled(smooth_uphill(site.x, site.grad)),
+        _preconditioner(site, start != 0),
+        _NEWTON_RADIUS * tolerance,
+        site.eps,
     )
-    found, confirming = curvature.shows_way_down(around, model, ~is_open(model))
-    return Search(model, ~is_open(model), found, model.evaluations - before + confirming)
+    here = scaled(land.uphill(site.x, site.grad))
+    # Where nothing is downhill, any direction may show up a maximum.
+    downhill = jnp.where(max_norm(here) > 0, -here / max_norm(here), arbitrary)
+
+    def look(inspection: Inspection) -> Inspection:
+        stage, model, _ = inspection
+        offset = jnp.where(
+            stage == MODEL,
+            model.direction / max_norm(model.direction),
+            jnp.where(stage == SLOPE, tolerance * downhill, curvature.way_down(around, model)),
+        )
+        aim = unravel(vector + spacing * offset)
+        near = land.feasible(aim)
+        grad = land.evaluate(near)[1]
+        asked, move = ((trees.as_vector(point) - vector) / spacing for point in (aim, near))
+        there, smooth_there = scaled(land.uphill(near, grad)), scaled(smooth_uphill(near, grad))
+
+        # A constraint that stops more than half of the move is itself a minimum's far side.
+        slope = jnp.where(max_norm(move) < max_norm(asked) / 2, 0, jnp.sum(there * downhill))
+        turns_upward = _turns_upward(site, jnp.sum(here * downhill), slope, max_norm(there))
+        is_confirmed = curvature.is_confirmed(around, model, move, smooth_there)
+        refined = curvature.refine(around, model, move, smooth_there)
+        model = optax.tree.where(stage == MODEL, refined, curvature.begin(around.gradient, start))
+
+        # A slope that does not turn upward is a way down too, if it was level at x.
+        is_maximum = (max_norm(here) == 0) & (slope < 0)
+        goes_on = (model.evaluations < budget) & curvature.is_undecided(around, model)
+        after_model = jnp.where(curvature.suggests_way_down(around, model), CONFIRMATION, MINIMUM)
+        following = jnp.where(goes_on, MODEL, after_model)
+        refused = jnp.where(is_maximum, WAY_DOWN, NO_MINIMUM)
+        following = jnp.where((stage == SLOPE) & ~turns_upward, refused, following)
+        verdict = jnp.where(is_confirmed, WAY_DOWN, MINIMUM)
+        return Inspection(jnp.where(stage == CONFIRMATION, verdict, following), model, near)
+
+    return look

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import tracing, trees
+from vopt._core.protocols import LearnsMetric
 from vopt._core.tracing import Program
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import implicit
-from vopt.geometry import manifolds
+from vopt.drivers.minimize.implicit import Minimum, Widths
+from vopt.geometry import boxes, manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
 
@@ -30,6 +32,8 @@ _ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient
 class Free:
     evaluate: Program  # x → f and its gradient
     is_constrained: ClassVar[bool] = False
+    # Otherwise iterates may be infeasible, and the reported point is judged once in a round.
+    judges_iterates: ClassVar[bool] = True
 
     def feasible(self, x: PyTree) -> PyTree:
         """A feasible point near x."""
@@ -51,9 +55,51 @@ class Free:
         """The part of a short move that x is free to make, and `uphill`, smooth at that range."""
         return move, self.uphill
 
-    def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
+    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """A minimiser and its value, as functions of what f and the constraint close over."""
-        return implicit.as_root(self.evaluate, x, value)
+        return implicit.as_root(self.evaluate, x, value, widths)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bounded(Free):
+    """A box, for a method whose iterates stay inside it."""
+
+    bounds: boxes.Bounds
+    is_constrained: ClassVar[bool] = True
+
+    def feasible(self, x: PyTree) -> PyTree:
+        return boxes.fit(self.bounds, x).clip(x)
+
+    def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
+        return boxes.fit(self.bounds, x).projected_gradient(x, grad)
+
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
+        """Entries that are pressed against a bound are held, and the others move away from one."""
+        box = boxes.fit(self.bounds, x)
+        held = jax.tree.map(lambda flag, a, b: flag | (a == b), box.binds(x, grad), *box)
+        inward = jax.tree.map(lambda out, d: jnp.where(out, -d, d), box.blocks(x, move), move)
+
+        def uphill(near: PyTree, near_grad: PyTree) -> PyTree:
+            return trees.zero_where(held, box.finite_gradient(near, near_grad))
+
+        return trees.zero_where(held, inward), uphill
+
+    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
+        """Entries that are pressed against a bound move with it, and the others keep ∇f = 0."""
+        box, grad = boxes.fit(self.bounds, x), jax.lax.stop_gradient(self.evaluate(x)[1])
+        held = box.binds(x, grad)
+        bound = jax.tree.map(lambda g, low, high: jnp.where(g > 0, low, high), grad, *box)
+
+        def point(free: PyTree) -> PyTree:
+            return jax.tree.map(jnp.where, held, bound, free)
+
+        def condition(free: PyTree) -> tuple[jax.Array, PyTree]:
+            value, grad = self.evaluate(point(free))
+            return value, trees.zero_where(held, grad)
+
+        free, value = implicit.as_root(condition, x, value, widths)
+        return implicit.with_slope_of(point(free), x), value
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +108,7 @@ class OnManifold(Free):
     project: Program
     retract: Program
     is_constrained: ClassVar[bool] = True
+    judges_iterates: ClassVar[bool] = False
 
     def feasible(self, x: PyTree) -> PyTree:
         return self.retract(x, trees.zeros_like(x))
@@ -72,18 +119,18 @@ class OnManifold(Free):
         is_noise = max_norm(tangent) < _ROUNDINGS * jnp.finfo(whole.dtype).eps * whole
         return optax.tree.where(is_noise, trees.zeros_like(tangent), tangent)
 
-    def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
+    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """Seen through the retraction at x, the problem is a free one with its minimum at 0."""
 
         def chart(u: PyTree) -> PyTree:
             return self.retract(x, self.project(x, u))
 
         def in_chart(u: PyTree) -> tuple[jax.Array, PyTree]:
-            point, pull_back = jax.vjp(chart, u)
+            point, transpose = jax.vjp(chart, u)
             value, grad = self.evaluate(point)
-            return value, optax.tree.conj(*pull_back(optax.tree.conj(grad)))
+            return value, optax.tree.conj(*transpose(optax.tree.conj(grad)))
 
-        u, value = implicit.as_root(in_chart, trees.zeros_like(x), value)
+        u, value = implicit.as_root(in_chart, trees.zeros_like(x), value, widths)
         return implicit.with_slope_of(chart(u), x), value
 
 
@@ -93,6 +140,7 @@ class Penalised(Free):
     prox: Program
     penalty: Program | None  # None if it is not known
     is_constrained: ClassVar[bool] = True
+    judges_iterates: ClassVar[bool] = False
 
     def feasible(self, x: PyTree) -> PyTree:
         return self.prox(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
@@ -153,7 +201,7 @@ class Penalised(Free):
 
         return where_free(out, zeros), uphill
 
-    def differentiable(self, x: PyTree, value: jax.Array) -> tuple[PyTree, jax.Array]:
+    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """With x = prox(z), the condition is η·∇f(x) + z − x = 0.
 
         Its Jacobian turns symmetric when multiplied by that of the proximal map, which also
@@ -170,14 +218,17 @@ class Penalised(Free):
             _, jacobian, (value, residual) = jax.linearize(condition, z, has_aux=True)
             return value, jacobian(residual)
 
-        z, _ = implicit.as_root(condition, trees.add(x, trees.subtract(z, y)), value, symmetric)
+        root = trees.add(x, trees.subtract(z, y))
+        z, _ = implicit.as_root(condition, root, value, widths, symmetric)
         x = implicit.with_slope_of(self.prox(z, eta), x)
         return x, self.total(x, self.evaluate(x)[0])
 
 
-def capture(evaluate: Program, constraint: Constraint | None, x: PyTree) -> Free:
+def capture(evaluate: Program, constraint: Constraint | None, x: PyTree, state: PyTree) -> Free:
     if constraint is None:
         return Free(evaluate)
+    if isinstance(state, LearnsMetric) and (bounds := boxes.bounds_of(constraint)):
+        return Bounded(evaluate, bounds)
     if isinstance(constraint, Manifold):
         project = tracing.capture(lambda x, v: manifolds.project(constraint, x, v), x, x)
         retract = tracing.capture(lambda x, v: manifolds.retract(constraint, x, v), x, x)

@@ -10,14 +10,23 @@ from vopt._core import checks, tracing, trees
 from vopt._core.protocols import Constrained, implementing
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt.drivers import updates
-from vopt.drivers.minimize import landscapes, solve
+from vopt.drivers.minimize import landscapes, rounds, solve
 from vopt.drivers.objective import Problem
 from vopt.drivers.results import Solution
-from vopt.geometry import manifolds
+from vopt.geometry import boxes, manifolds
+from vopt.geometry.boxes import Bounds
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import ProximalMap
 from vopt.methods.adaptive import adaptive_within
+from vopt.methods.quasi_newton import quasi_newton
+
+
+def _default_method(constraint: Constraint | None) -> Optimizer:
+    bounds = boxes.bounds_of(constraint)
+    if constraint is None or bounds is not None:
+        return quasi_newton(bounds=bounds)
+    return adaptive_within(constraint)
 
 
 def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
@@ -29,14 +38,15 @@ def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
         )
     if bool(constrained) != (constraint is not None):
         raise ValueError(
-            "A prox or manifold for only one of minimize and its optimizer is not supported. "
-            "Give both the same one, or leave optimizer out."
+            "Bounds, a prox or a manifold for only one of minimize and its optimizer are not "
+            "supported. Give both the same, or leave optimizer out."
         )
 
 
 @tracing.compiled
-def _differentiable(landscape: landscapes.Free, solution: Solution) -> Solution:
-    x, value = landscape.differentiable(solution.x, solution.value)
+def _differentiable(landscape: landscapes.Free, found: solve.Found) -> Solution:
+    solution = found.solution
+    x, value = landscape.differentiable(solution.x, solution.value, found.widths)
     # Without a constraint the gradient stays 0 as the minimiser moves.
     gradient = landscape.evaluate(x)[1] if landscape.is_constrained else solution.gradient
     return dataclasses.replace(solution, x=x, value=value, gradient=gradient)
@@ -53,6 +63,7 @@ def minimize(
     prox: ProximalMap | None = None,
     manifold: Manifold | None = None,
     has_aux: bool = False,
+    bounds: Bounds | None = None,
 ) -> Solution:
     """Find a local minimum of a smooth function: an x with ∇f(x) = 0.
 
@@ -65,16 +76,19 @@ def minimize(
             infinite outside its domain.
         x0: The start: any pytree. A list of plain numbers is read as one array, and whole
             numbers as floats. Leaves that are not numbers ride along unchanged.
-        tol: The error to aim for in each entry of x, relative to |x_i| + 1. It does not depend
-            on the scale of f. The default is the square root of the dtype's precision: 1.5e-8
-            for float64 and 3.5e-4 for float32. With 0, the search goes on until it stalls.
+        tol: The error to aim for in each entry of x, relative to that entry's own size. It does
+            not depend on the scale of f. The default is the square root of the dtype's precision:
+            1.5e-8 for float64 and 3.5e-4 for float32. With 0, the search goes on until it stalls.
         max_steps: The most updates to make.
-        optimizer: Any optax transform. The default is `adaptive_momentum()`.
+        optimizer: Any optax transform. The default is `quasi_newton`, or `adaptive_momentum`
+            on a manifold and with a prox other than a box.
         args: Further arguments of f.
         prox: A function prox(x, step), such as those of `vopt.geometry`, to minimise f + r.
             The solution is feasible, and its value includes r unless prox is a plain function.
         manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.
         has_aux: Whether f returns (value, aux). `Solution.aux` is then aux at the solution.
+        bounds: (low, high), to keep low ≤ x ≤ high. Each is a number, None, or shaped as x0 is.
+            f is never evaluated outside of them.
 
     Returns:
         A `Solution`. Its status is `CONVERGED` if x has stopped moving by more than `tol`, and
@@ -93,8 +107,10 @@ def minimize(
     """
     problem = Problem(f, x0, args, has_aux)
     x0 = problem.x0
-    constraint = choose(prox, manifold)
-    optimizer = adaptive_within(constraint) if optimizer is None else optimizer
+    if bounds is not None and (prox is not None or manifold is not None):
+        raise ValueError("bounds together with prox or manifold is not supported. Choose one.")
+    constraint = choose(prox if bounds is None else boxes.as_prox(bounds), manifold)
+    optimizer = _default_method(constraint) if optimizer is None else optimizer
     checks.transform("optimizer", optimizer)
     tol = -1.0 if tol is None else checks.non_negative("tol", tol)
     budget = np.int32(checks.whole("max_steps", max_steps, 0))
@@ -110,8 +126,7 @@ def minimize(
         init.code.shapes,
         *evaluate.code.shapes,
     )
-    landscape = landscapes.capture(evaluate, constraint, x0)
-    solution = solve.search(solve.Task(landscape, init, update, x0, tol, budget))
-    if checks.is_traced(landscape):
-        solution = _differentiable(landscape, solution)
+    landscape = landscapes.capture(evaluate, constraint, x0, init.code.shapes)
+    found = solve.search(rounds.Task(landscape, init, update, x0, tol, budget))
+    solution = _differentiable(landscape, found) if checks.is_traced(landscape) else found.solution
     return dataclasses.replace(solution, x=problem.whole(solution.x), aux=problem.aux(solution.x))

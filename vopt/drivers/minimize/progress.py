@@ -15,6 +15,7 @@ from vopt.drivers.results import Status
 RUNNING = np.int32(-1)  # in place of a status
 # Progress is given up for lost after a third of the steps without any.
 _LEAST_PATIENCE, _PATIENCE_DIVISOR = 50, 3
+_NEVER = np.int32(-(2**30))
 _ROUNDINGS = 4  # values that differ by fewer roundings than this are a tie
 
 
@@ -35,9 +36,10 @@ class Progress(NamedTuple):
     finite_at: jax.Array  # the last step with a finite value and gradient
 
 
-def begin(start: Candidate) -> Progress:
-    zero = jnp.zeros((), jnp.int32)
-    return Progress(start, start.rank, start.rank, start.steepness, zero, zero)
+def before_start(unknown: Candidate) -> Progress:
+    """In NumPy's numbers, which compile nothing. `unknown` has an infinite rank and steepness."""
+    rank, steepness = unknown.rank, unknown.steepness
+    return Progress(unknown, rank, rank, steepness, np.int32(0), _NEVER)  # type: ignore[arg-type]
 
 
 def is_finite(candidate: Candidate) -> jax.Array:
@@ -62,11 +64,21 @@ def note(progress: Progress, new: Candidate, step: jax.Array) -> Progress:
     # Near a minimum the values tie long before x is accurate, and the gradient decides.
     wins = (new.steepness < best.steepness) | ~is_lowest(progress, best)
     return progress._replace(
-        best=optax.tree.where(finite & is_lowest(progress, new) & wins, new, best),
+        best=optax.tree.where((finite & is_lowest(progress, new) & wins) | (step == 0), new, best),
+        first=jnp.where(step == 0, new.rank, progress.first),
         flattest=jnp.where(flatter, new.steepness, progress.flattest),
         improved_at=jnp.where(lower | flatter, step, progress.improved_at),
         finite_at=jnp.where(finite, step, progress.finite_at),
     )
+
+
+def _patience(steps: jax.Array) -> jax.Array:
+    return jnp.maximum(_LEAST_PATIENCE, steps // _PATIENCE_DIVISOR)
+
+
+def is_idle(progress: Progress, steps: jax.Array) -> jax.Array:
+    """Whether neither f nor its gradient has reached a new low for a long time."""
+    return progress.improved_at <= steps - _patience(steps)
 
 
 def failure(
@@ -77,13 +89,13 @@ def failure(
     barely_moved: jax.Array,
 ) -> jax.Array:
     """The status of a search that has not converged, which may be `RUNNING`."""
-    since = steps - jnp.maximum(_LEAST_PATIENCE, steps // _PATIENCE_DIVISOR)
+    is_lost = progress.finite_at <= steps - _patience(steps)
     # A slow fall such as −log x overflows nothing, but carries x to where its square would.
     escaped = jnp.isinf(max_norm(progress.best.x) ** 2) | jnp.isneginf(progress.lowest)
     cases = {
-        Status.DIVERGED: escaped | ~trees.all_finite(now.x) | (progress.finite_at <= since),
+        Status.DIVERGED: escaped | ~trees.all_finite(now.x) | is_lost,
         Status.STALLED: is_at_rest(progress, now)
-        | (barely_moved & (progress.improved_at <= since)),
+        | (barely_moved & is_idle(progress, steps)),
         Status.MAX_STEPS: steps >= max_steps,
     }
     status = jnp.asarray(RUNNING)

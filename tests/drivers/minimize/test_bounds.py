@@ -1,0 +1,128 @@
+"""`minimize` in a box, against closed forms and SciPy."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.scipy.special import xlogy
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import lsq_linear
+
+import vopt
+from vopt import Status, geometry
+
+
+@pytest.mark.slow
+def test_bounds_that_never_bind_cost_nothing():
+    u = jnp.linspace(0, 1e5, 50)
+
+    def f(b):
+        z = b[0] + b[1] * u
+        return jnp.mean(jnp.exp(z) - jnp.exp(2 + 2e-5 * u) * z)
+
+    free, boxed = (vopt.minimize(f, [0, 0], bounds=bounds) for bounds in (None, (-100, 100)))
+    assert boxed.status == Status.CONVERGED
+    assert_allclose(boxed.x, [2, 2e-5], rtol=1e-7)
+    assert boxed.evaluations <= free.evaluations + 5 <= 70
+
+
+@pytest.mark.parametrize("x0", [[0.1, 9], [0, 3]])
+@pytest.mark.parametrize(("sign", "answer"), [(1.0, 0), (-1.0, 0.25)])
+@pytest.mark.parametrize("low", [0.0, 0.3])
+def test_an_infinite_slope_on_a_bound(x0, sign, answer, low):
+    def f(x):
+        return sign * jnp.sqrt(x[0] - low) + x[0] + (x[1] - 2) ** 2
+
+    found = vopt.minimize(f, np.add(x0, [low, 0]), bounds=(low, 10))
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, [low + answer, 2], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_entropy_that_has_no_gradient_on_the_bound():
+    found = vopt.minimize(lambda x: jnp.sum(xlogy(x, x) + 9 * x), [1, 3], bounds=(0, None))
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, np.exp(-10), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prox": geometry.box((0, 1), (2, 3))},
+        {"bounds": ([0, 1], np.array([2, 3]))},
+        {"bounds": ((None, 1), (None, None))},
+    ],
+)
+def test_sides_as_tuples_lists_and_arrays(options):
+    assert_allclose(vopt.minimize(lambda x: x @ x, [5, 7], **options).x, [0, 1], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_sides_as_pytrees():
+    def f(x):
+        return jnp.sum((x["u"] + 1) ** 2) + (x["v"][0] - 9) ** 2 + (x["v"][1] - 9) ** 2
+
+    bounds = {"u": (0, -5), "v": None}, {"u": None, "v": (1, None)}
+    found = vopt.minimize(f, {"u": jnp.ones(2), "v": (0.0, 0.0)}, bounds=bounds)
+    chex.assert_trees_all_close(found.x, {"u": jnp.array([0.0, -1]), "v": (1.0, 9.0)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unknowns", [8, 150])
+def test_random_boxes_match_scipy_and_are_never_left(unknowns):
+    rng = np.random.default_rng(0)
+
+    def f(x, A, b, low, high):
+        return jnp.sum((A @ x - b) ** 2) + jnp.where(((x < low) | (x > high)).any(), jnp.nan, 0)
+
+    for _ in range(10):
+        A, b = rng.normal(size=(2 * unknowns, unknowns)), 3 * rng.normal(size=2 * unknowns)
+        low, high = np.sort(rng.normal(size=(2, unknowns)), axis=0)
+        x0 = rng.normal(size=unknowns)
+        found = vopt.minimize(f, x0, args=(A, b, low, high), bounds=(low, high))
+        expected = lsq_linear(A, b, (low, high), "bvls", tol=1e-14)
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.x, expected.x, atol=2e-7)
+        assert_array_equal((found.x == low) | (found.x == high), expected.active_mask != 0)
+
+
+@pytest.mark.slow
+def test_derivatives_at_a_bound():
+    def outputs(theta):
+        def f(x):
+            return (x[0] + theta[0]) ** 2 + (x[1] - theta[1] * x[0]) ** 2
+
+        found = vopt.minimize(f, [5.0, 5.0], bounds=(theta[2], None))
+        return jnp.append(found.x, found.value)
+
+    def exact(theta):
+        return jnp.array([theta[2], theta[1] * theta[2], (theta[2] + theta[0]) ** 2])
+
+    theta = jnp.array([1.0, 3.0, 0.5])
+    assert_allclose(jax.jacrev(outputs)(theta), jax.jacrev(exact)(theta), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_derivative_beside_an_infinite_slope():
+    def solution(c):
+        return vopt.minimize(lambda x: jnp.sqrt(x[0]) + (x[1] - c) ** 2, [1, 1], bounds=(0, 9)).x
+
+    assert_allclose(jax.jacrev(solution)(2.0), [0, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"bounds": 0.0}, TypeError, "bounds must be a tuple"),
+        ({"bounds": [(0, 1), (2, 3)]}, TypeError, "as SciPy takes"),
+        ({"bounds": (1, 0)}, ValueError, "box is empty"),
+        ({"bounds": ([0, 0, 0], 1)}, ValueError, "do not fit x"),
+        ({"bounds": (0, 1), "prox": geometry.l1(1)}, ValueError, "Choose one"),
+        ({"bounds": (0, 1), "optimizer": optax.adam(1)}, ValueError, "only one of minimize"),
+    ],
+)
+def test_bad_bounds_are_named(options, error, message):
+    with pytest.raises(error, match=message):
+        vopt.minimize(lambda x: x @ x, [0.5, 0.5], **options)

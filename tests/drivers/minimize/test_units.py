@@ -1,0 +1,76 @@
+"""Each unknown in units of its own, against the parameters that made the data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vopt
+from vopt import Status
+
+rosenbrock = vopt.problems.rosenbrock().f
+
+
+def fit(model, truth, start, **options):
+    data = model(jnp.array(truth))
+    return vopt.minimize(lambda p: jnp.sum((model(p) - data) ** 2), jnp.array(start), **options)
+
+
+@pytest.mark.parametrize("height", [1e-12, 1e-8, 1.0, 1e4, 1e10])
+def test_a_peak_of_any_height_in_float32(height, float32):
+    def peak(p):
+        return p[0] * jnp.exp(-(((jnp.linspace(0, 4, 80) - p[1]) / p[2]) ** 2) / 2)
+
+    found = fit(peak, [height, 2, 0.4], [1.3 * height, 2.4, 0.6])
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, [height, 2, 0.4], rtol=1e-3)
+    assert found.evaluations < 30
+
+
+@pytest.mark.slow
+def test_a_thermistor_from_far_away():
+    def resistance(p):
+        return p[0] * jnp.exp(p[1] / (jnp.arange(50.0, 126, 5) + p[2]))
+
+    found = fit(resistance, [0.0056, 6181, 345], [2, 4e5, 2.5e4])
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, [0.0056, 6181, 345], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unknowns", [4, 120], ids=["dense", "limited"])
+def test_units_change_neither_the_answer_nor_the_status(unknowns, tol):
+    rng = np.random.default_rng(0)
+    coupling = np.eye(unknowns) + rng.normal(size=(unknowns, unknowns)) / (3 * unknowns**0.5)
+    target = np.r_[0, rng.uniform(0.5, 2, unknowns - 1)]  # an entry that ends at 0 has no own size
+    start = rng.uniform(0.5, 2, unknowns)
+
+    def f(x, unit):
+        return jnp.sum(jnp.cosh(jnp.asarray(coupling) @ (x / unit - jnp.asarray(target))))
+
+    for unit in 10 ** rng.uniform(-12, 8, (10, unknowns)):
+        found = vopt.minimize(f, jnp.asarray(start * unit), args=(jnp.asarray(unit),))
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.x / unit, target, atol=10 * tol, rtol=10 * tol)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_solution_in_any_units():
+    unit = np.array([1e-12, 1.0, 1e6])
+    coupling = np.random.default_rng(0).normal(size=(5, 3))
+
+    def solution(target):
+        def f(x):
+            return jnp.sum((coupling @ (x / unit - target)) ** 2)
+
+        return vopt.minimize(f, unit).x / unit
+
+    assert_allclose(jax.jacrev(solution)(jnp.array([3.0, -1, 2])), np.eye(3), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_entries_that_move_one_after_another_keep_their_units():
+    found = vopt.minimize(rosenbrock, jnp.zeros(300))
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, 1, atol=1e-6)

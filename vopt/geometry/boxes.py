@@ -1,0 +1,160 @@
+"""Bounds low ≤ x ≤ high on each entry of x."""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from vopt._core import checks, trees
+from vopt._core.types import PyTree, Scalar
+from vopt._core.vectors import max_norm
+from vopt.geometry.proximal import Prox, no_penalty
+
+Bounds: TypeAlias = tuple[PyTree, PyTree]  # low and high, as the user writes them
+
+
+class Box(NamedTuple):
+    """Both sides, each with the structure, shapes and dtypes of x."""
+
+    low: PyTree
+    high: PyTree
+
+    def clip(self, x: PyTree) -> PyTree:
+        # A traced box could not be checked at the call, so an empty one gives NaN.
+        return jax.tree.map(lambda v, a, b: jnp.where(a <= b, v.clip(a, b), jnp.nan), x, *self)
+
+    def blocks(self, x: PyTree, move: PyTree) -> PyTree:
+        """For each entry, whether x is on a bound and the move points out of the box."""
+        return jax.tree.map(
+            lambda v, d, a, b: ((v <= a) & (d < 0)) | ((v >= b) & (d > 0)), x, move, *self
+        )
+
+    def binds(self, x: PyTree, grad: PyTree) -> PyTree:
+        """For each entry, whether the gradient presses x against a bound."""
+        return self.blocks(x, jax.tree.map(jnp.negative, grad))
+
+    def finite_gradient(self, x: PyTree, grad: PyTree) -> PyTree:
+        """The gradient, with a steep slope for an infinite one on a bound, as √x has at 0."""
+        steepest = max_norm(jax.tree.map(lambda g: jnp.where(jnp.isinf(g), 0, g), grad))
+        steep = jnp.where(steepest > 0, steepest, 1)
+
+        def replace(v: jax.Array, g: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+            is_vertical = jnp.isinf(g) & ((v <= a) | (v >= b))
+            return jnp.where(is_vertical, jnp.sign(g) * steep.astype(g.dtype), g)
+
+        return jax.tree.map(replace, x, grad, *self)
+
+    def projected_gradient(self, x: PyTree, grad: PyTree) -> PyTree:
+        """The part of the gradient that x is free to follow. It is 0 at a minimum."""
+        return trees.zero_where(self.binds(x, grad), self.finite_gradient(x, grad))
+
+
+def _as_array(side: PyTree) -> jax.Array | np.ndarray:
+    if isinstance(side, tuple | list):
+        stack = jnp.stack if checks.is_traced(side) else np.stack
+        return stack([_as_array(entry) for entry in side])
+    if not hasattr(side, "shape"):
+        raise ValueError(f"a {type(side).__name__} cannot bound an array.")
+    return side
+
+
+def _match(combine: Callable[[jax.Array, jax.Array], PyTree], side: PyTree, x: PyTree) -> PyTree:
+    """combine(bound, leaf) for each leaf of x. A number bounds all of the subtree that it meets."""
+    if trees.is_gap(x):
+        return x
+    if jax.tree_util.all_leaves([side]) or jax.tree_util.all_leaves([x]):
+        return jax.tree.map(lambda leaf: combine(_as_array(side), leaf), x)  # type: ignore[arg-type]
+    return jax.tree.map(
+        lambda part, of_x: _match(combine, part, of_x), side, x, is_leaf=lambda n: n is not side
+    )
+
+
+def fit(bounds: Bounds, x: PyTree) -> Box:
+    def spread(bound: jax.Array, leaf: jax.Array) -> jax.Array:
+        if jnp.iscomplexobj(leaf):
+            raise ValueError("a box needs real parameters.")
+        return jnp.broadcast_to(jnp.asarray(bound, trees.as_float(leaf).dtype), jnp.shape(leaf))
+
+    try:
+        return Box(*(_match(spread, side, x) for side in bounds))
+    except ValueError as error:
+        raise ValueError(
+            f"The box's low and high do not fit x, of shape {jax.tree.map(jnp.shape, x)}: {error}"
+        ) from error
+
+
+def _check_not_empty(low: PyTree, high: PyTree) -> None:
+    def is_interval(a: jax.typing.ArrayLike, b: jax.typing.ArrayLike) -> bool:
+        a, b = np.asarray(a), np.asarray(b)
+        return bool(((a <= b) & (a < np.inf) & (b > -np.inf)).all())
+
+    holds = None
+    # Either side may be the one with more structure.
+    for compare, *sides in (is_interval, low, high), (lambda b, a: is_interval(a, b), high, low):
+        with contextlib.suppress(ValueError):
+            holds = jax.tree.leaves(_match(compare, *sides))
+    if holds is None:
+        shapes = jax.tree.map(jnp.shape, (low, high))
+        raise ValueError(f"low and high must have matching shapes, but have {shapes}.")
+    if not all(holds):
+        raise ValueError("The box is empty: low must be at most high in every entry, and not NaN.")
+
+
+def read(bounds: Bounds) -> Bounds:
+    """Both sides as checked arrays, with an infinity for each None."""
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    # SciPy's list of pairs, one for each unknown, would pass for (low, high) with two unknowns.
+    if not is_pair or (isinstance(bounds, list) and isinstance(bounds[0], tuple | list)):
+        raise TypeError(
+            "bounds must be a tuple (low, high), each a number, None, or shaped as x0 is. For a "
+            "list with one pair for each unknown, as SciPy takes, pass tuple(zip(*pairs))."
+        )
+
+    def side(tree: PyTree, infinity: float) -> PyTree:
+        closed = jax.tree.map(lambda v: infinity if v is None else v, tree, is_leaf=trees.is_gap)
+        try:
+            with jax.ensure_compile_time_eval():
+                return trees.as_point(closed)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"low and high must hold real numbers: {error}") from error
+
+    low, high = side(bounds[0], -np.inf), side(bounds[1], np.inf)
+    if not checks.is_traced(low, high):
+        _check_not_empty(low, high)
+    return low, high
+
+
+def _clip(low: PyTree, high: PyTree, x: PyTree, step: Scalar) -> PyTree:
+    return fit((low, high), x).clip(x)
+
+
+def as_prox(bounds: Bounds) -> Prox:
+    return Prox(Partial(_clip, *read(bounds)), Partial(no_penalty))
+
+
+def bounds_of(constraint: object) -> Bounds | None:
+    """The sides of a proximal map that `box` made, and None for any other constraint."""
+    if isinstance(constraint, Prox) and isinstance(constraint.apply, Partial):
+        maker, penalty = constraint.apply, getattr(constraint.penalty, "func", None)
+        if maker.func is _clip and penalty is no_penalty:
+            return maker.args[0], maker.args[1]
+    return None
+
+
+def box(low: PyTree, high: PyTree) -> Prox:
+    """The projection on low ≤ x ≤ high, as a proximal map.
+
+    Args:
+        low: A number, an array, or a pytree like x. None or −inf leaves it open.
+        high: Likewise, with None or inf.
+
+    Examples:
+        >>> import vopt
+        >>> print(vopt.geometry.box(0, [1, 5])([3.0, -2.0], 1.0))
+        [1. 0.]
+    """
+    return as_prox((low, high))

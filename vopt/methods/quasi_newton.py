@@ -1,0 +1,219 @@
+"""A method whose mass is a matrix, learned from the steps and gradients so far."""
+
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt._core import checks, extras, trees
+from vopt._core.pickling import picklable
+from vopt._core.trees import as_vector
+from vopt._core.types import PyTree
+from vopt._core.vectors import dot, max_norm
+from vopt.geometry import boxes
+from vopt.geometry.boxes import Bounds, Box
+from vopt.methods import line_search, secant
+from vopt.methods.line_search import Search, Trial
+from vopt.methods.secant import InverseHessian
+
+MOST_DENSE = 100  # unknowns
+DEFAULT_MEMORY = 10  # pairs, beyond that
+_FIRST_MOVE = 0.5  # as a share of each entry's size
+_MOST_CORRECTION = 10.0  # the factor by which values of f may overrule a pair's curvature
+
+
+class Line(NamedTuple):
+    """The points origin + t·direction, and what is known at t = 0."""
+
+    origin: PyTree
+    direction: PyTree
+    gradient: PyTree
+    value: jax.Array
+    decrease: jax.Array  # −gradient·direction; at 0 or less the next point is accepted as it is
+
+
+class QuasiNewtonState(NamedTuple):
+    count: jax.Array
+    line: Line
+    search: Search
+    metric: InverseHessian
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        origin = trees.cast_like(trees.unmask(self.line.origin, params), params)
+        return optax.tree.where(self.count == 0, params, origin)
+
+    def newton_step(self) -> jax.Array:
+        is_new_line = (self.search.trials == 0) & (self.line.decrease >= 0)
+        return jnp.where(is_new_line, as_vector(self.line.direction), jnp.inf)
+
+    def moved_by_driver(self) -> Self:
+        return self._replace(line=self.line._replace(decrease=jnp.zeros_like(self.line.decrease)))
+
+
+class BoundedQuasiNewtonState(QuasiNewtonState):
+    is_constrained = True
+
+
+def _starting_scaling(x: jax.Array, grad: jax.Array, is_dense: bool) -> jax.Array:
+    """A diagonal for the first step, which takes the size of each entry of x for its unit."""
+    size, slope = jnp.abs(x), jnp.abs(grad)
+    if not is_dense:
+        # Among many entries some are small by chance. Those that are small by their unit have
+        # a large gradient, so the sizes count as far as the two go together.
+        known = (size > 0) & (slope > 0)
+        logs = [jnp.log(jnp.where(known, v, 1)) for v in (size, slope)]
+        spread = jnp.where(known, logs[0] - jnp.mean(logs[0], where=known), 0)
+        power = jnp.nan_to_num(-jnp.sum(spread * logs[1]) / jnp.sum(spread**2)).clip(0, 1)
+        size = jnp.where(size > 0, max_norm(size) * (size / max_norm(size)) ** power, 0)
+    size = jnp.where(size > 0, size, jnp.where(max_norm(size) > 0, max_norm(size), 1))
+    effect = max_norm(size * slope)
+    return _FIRST_MOVE * size * (size / jnp.where(effect > 0, effect, 1))
+
+
+def _curvature_correction(trial: Trial, value: jax.Array, line: Line, eps: float) -> jax.Array:
+    """Biggs's factor for y, from the mean curvature along the step to a cubic's at its end."""
+    factor = 6 * (trial.t * trial.slope - trial.rise) / (trial.t * (1 + trial.slope)) - 2
+    is_clear = jnp.abs(value - line.value) > eps**0.5 * jnp.abs(line.value)
+    factor = factor.clip(1 / _MOST_CORRECTION, _MOST_CORRECTION)
+    return jnp.where(is_clear & (line.decrease > 0), factor, 1)
+
+
+def _observe(state: QuasiNewtonState, here: Line, box: Box | None, eps: float) -> Trial:
+    line, unit = state.line, jnp.sqrt(state.metric.scaling)
+    # The path bends where it meets a bound, and goes on without that entry.
+    onward = line.direction
+    if box is not None:
+        onward = trees.zero_where(box.blocks(here.origin, onward), onward)
+    length = max_norm(as_vector(line.direction) / unit) / max_norm(as_vector(line.origin) / unit)
+    values, derivative = (line.value, here.value), dot(onward, here.gradient)
+    return line_search.observe(state.search.t, values, derivative, line.decrease, length, eps)
+
+
+def _learn(
+    state: QuasiNewtonState, here: Line, trial: Trial, box: Box | None, done: jax.Array, eps: float
+) -> InverseHessian:
+    line, H = state.line, state.metric
+    x, change = as_vector(here.origin), trees.subtract(here.gradient, line.gradient)
+    correction = _curvature_correction(trial, here.value, line, eps)
+    free_gradient = here.gradient
+    if box is not None:
+        # H is to be the inverse Hessian of the free entries alone.
+        change = trees.zero_where(box.binds(line.origin, line.gradient), change)
+        is_bent = max_norm(trees.cast_like(box.blocks(here.origin, line.direction), change)) > 0
+        correction = jnp.where(is_bent, 1, correction)
+        free_gradient = box.projected_gradient(here.origin, here.gradient)
+    has_line = max_norm(H.scaling) > 0
+    H = H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
+    H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), done & has_line)
+    # Where f does not curve upward there is nothing to learn, but that a longer step was better.
+    is_straight = done & (H.pairs == state.metric.pairs) & (line.decrease > 0)
+    scaling = H.scaling * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
+    start = _starting_scaling(x, as_vector(free_gradient), H.is_dense)
+    return H._replace(scaling=jnp.where(done & (max_norm(H.step_squares) == 0), start, scaling))
+
+
+def _new_line(here: Line, H: InverseHessian, box: Box | None) -> Line:
+    x, grad = here.origin, here.gradient
+    vector, unravel = trees.ravel(grad if box is None else box.projected_gradient(x, grad))
+    direction = unravel(-H.times(vector))
+    if box is not None:
+        held = jax.tree.map(jnp.logical_or, box.binds(x, grad), box.blocks(x, direction))
+        direction = trees.zero_where(held, direction)
+    decrease = -jax.lax.stop_gradient(dot(direction, grad))
+    # Rounding can leave H indefinite. The next update then drops the pairs, and tries again.
+    is_descent = (decrease >= 0) & (decrease < jnp.inf)
+    direction = optax.tree.where(is_descent, direction, trees.zeros_like(direction))
+    return here._replace(direction=direction, decrease=jnp.where(is_descent, decrease, -1))
+
+
+def _trial_point(state: QuasiNewtonState, box: Box | None) -> PyTree:
+    point = trees.combine((1, state.line.origin), (state.search.t, state.line.direction))
+    return point if box is None else box.clip(point)
+
+
+def _move_within(x: jax.Array, to: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+    """to − x, a rounding shorter if x plus that would land outside of the box."""
+    move = to - x
+    overshoots = (x + move < low) | (x + move > high)
+    return jnp.where(overshoots, move * (1 - jnp.finfo(move.dtype).eps), move)
+
+
+@functools.partial(jax.jit, static_argnames="eps")
+def _advance(
+    state: QuasiNewtonState, here: Line, box: Box | None, eps: float
+) -> tuple[PyTree, QuasiNewtonState]:
+    """Go on along the line, or learn from it and start a new one. `here` is the latest trial."""
+    x, line, search = here.origin, state.line, state.search
+    if box is not None:
+        inside = box.clip(x)
+        here = here._replace(origin=inside, gradient=box.finite_gradient(inside, here.gradient))
+    seen_state, seen, seen_box = jax.lax.stop_gradient((state, here, box))
+    trial = _observe(seen_state, seen, seen_box, eps)
+    done = line_search.meets_weak_wolfe(trial) | line_search.is_spent(search)
+    done = (done | (line.decrease <= 0)) & trees.all_finite((here.value, here.gradient))
+
+    metric = _learn(seen_state, seen, trial, seen_box, done, eps)
+    turned = _new_line(here, metric, box), line_search.begin(line.value.dtype)
+    line, search = optax.tree.where(done, turned, (line, line_search.refine(search, trial)))
+    state = type(state)(optax.safe_increment(state.count), line, search, metric)
+    if box is None:
+        return trees.subtract(_trial_point(state, None), x), state
+    return jax.tree.map(_move_within, x, _trial_point(state, box), *box), state
+
+
+@picklable
+def quasi_newton(
+    *, memory: int | None = None, bounds: Bounds | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """BFGS: descent in a metric that it learns. It is the default method of `minimize`.
+
+        x_{k+1} = x_k − t·H·∇f(x_k)
+        H ← (I − s·yᵀ/s·y)·H·(I − y·sᵀ/s·y) + s·sᵀ/s·y
+
+    Here s is a step, y the change of the gradient over it, and t meets Wolfe's conditions. The
+    diagonal that H starts from is estimated anew at each step, so each unknown may have its own
+    units. From Nocedal and Wright (2006), chapters 6 and 7, with the scaling of Oren and
+    Luenberger (1974) and the correction of y by Biggs (1971).
+
+    `update` needs `params` and `value`, and takes one evaluation. The parameters are trial points,
+    at which f may be high; `eval_params` gives the last that was accepted. f must be the same
+    function at every update, so this is no method for minibatches. Differentiation treats H and t
+    as constants.
+
+    Args:
+        memory: How many pairs (s, y) to keep. With at least as many as there are unknowns, H is
+            dense and holds them all. By default it is dense up to 100 unknowns, and then keeps 10.
+        bounds: (low, high), each a number, None, or shaped as the parameters are.
+
+    Examples:
+        >>> import vopt
+        >>> problem = vopt.problems.rosenbrock(2)
+        >>> path = vopt.run(problem.f, problem.x0, vopt.quasi_newton(bounds=(None, 0.5)), 30)
+        >>> print(vopt.eval_params(path.state, path.x).round(6))
+        [0.5  0.25]
+    """
+    memory = None if memory is None else checks.whole("memory", memory, 1)
+    bounds = None if bounds is None else boxes.read(bounds)
+
+    def init(params: PyTree) -> QuasiNewtonState:
+        dtype, leaves = trees.real_dtype(params), jax.tree.leaves(params)
+        unknowns = sum(jnp.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves)
+        pairs = memory or (unknowns if unknowns <= MOST_DENSE else DEFAULT_MEMORY)
+        origin, direction, gradient = (trees.zeros_like(params) for _ in range(3))
+        line = Line(origin, direction, gradient, jnp.zeros((), dtype), jnp.zeros((), dtype))
+        State = QuasiNewtonState if bounds is None else BoundedQuasiNewtonState
+        metric = secant.blank(unknowns, pairs, dtype)
+        return State(jnp.zeros((), jnp.int32), line, line_search.begin(dtype), metric)
+
+    def update(
+        grads: PyTree, state: QuasiNewtonState, params: PyTree = None, **extra: object
+    ) -> tuple[PyTree, QuasiNewtonState]:
+        value, line = extras.value("quasi_newton", params, extra), state.line
+        eps = float(max(jnp.finfo(line.value.dtype).eps, jnp.finfo(value.dtype).eps))
+        here = trees.cast_like(line._replace(origin=params, gradient=grads, value=value), line)
+        box = None if bounds is None else boxes.fit(bounds, here.origin)
+        return _advance(state, here, box, eps)
+
+    return optax.GradientTransformationExtraArgs(init, update)

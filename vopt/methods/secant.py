@@ -1,0 +1,140 @@
+"""The inverse Hessian H of BFGS, learned from steps s and the changes y of the gradient.
+
+With each pair scaled so that s·y = 1, the update is H ← (I − s·yᵀ)·H·(I − y·sᵀ) + s·sᵀ. From a
+diagonal start D, that makes H = Vᵀ·D·V + A, where V and A depend on the pairs alone. They are kept
+apart from D, so that a better D can be put under all the pairs at every step.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt._core.vectors import max_norm
+
+_FORGETTING = 0.8  # what each new pair leaves of the weight of the older ones in D
+_START_WEIGHT = 0.1  # of the starting diagonal in D, beside the first pair's weight of 1
+
+Factors = tuple[jax.Array, jax.Array]
+
+
+class _Dense(NamedTuple):
+    """V and A as they stand, which holds every pair so far."""
+
+    V: jax.Array
+    A: jax.Array
+
+    def emptied(self, wanted: jax.Array) -> Factors:
+        identity = jnp.eye(len(self.V), dtype=self.V.dtype)
+        return jnp.where(wanted, identity, self.V), jnp.where(wanted, 0, self.A)
+
+    def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Factors:
+        Ay = _times(self.A, y)
+        half = jnp.outer(s, (1 + jnp.sum(y * Ay)) / 2 * s - Ay)
+        return self.V - jnp.outer(_times(self.V, y), s), self.A + half + half.T
+
+    def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
+        return _times(self.V.T, D * _times(self.V, v)) + _times(self.A, v)
+
+    def diagonal(self, D: jax.Array) -> jax.Array:
+        return _times(self.V.T**2, D) + jnp.abs(jnp.diagonal(self.A))
+
+
+class _Limited(NamedTuple):
+    """V = I − Yᵀ·W and A = Wᵀ·W, with a row for each of the latest pairs: this is L-BFGS.
+
+    A row of W starts as s, and depends on later pairs only. So the oldest can be overwritten.
+    """
+
+    W: jax.Array
+    Y: jax.Array
+
+    def emptied(self, wanted: jax.Array) -> Factors:
+        return jnp.where(wanted, 0, self.W), self.Y
+
+    def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Factors:
+        oldest = pairs % len(self.W)
+        return (self.W - jnp.outer(self.W @ y, s)).at[oldest].set(s), self.Y.at[oldest].set(y)
+
+    def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
+        Wv = self.W @ v
+        middle = D * (v - Wv @ self.Y)
+        return middle + (Wv - self.Y @ middle) @ self.W
+
+    def diagonal(self, D: jax.Array) -> jax.Array:
+        return D  # an estimate; the exact one would cost as much as many steps
+
+
+def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    """A small product, which XLA can fuse with its neighbours as it cannot fuse `@`."""
+    return jnp.sum(matrix * v[None], axis=1)
+
+
+class InverseHessian(NamedTuple):
+    pairs: jax.Array  # how many it has learned from, or 0 to start V and A afresh
+    factors: Factors
+    scaling: jax.Array  # D
+    step_squares: jax.Array  # Σ s², entry by entry, with the older pairs fading
+    change_squares: jax.Array  # Σ y², likewise
+
+    @property
+    def is_dense(self) -> bool:
+        rows, unknowns = self.factors[0].shape
+        return rows == unknowns
+
+    @property
+    def _form(self) -> _Dense | _Limited:
+        return (_Dense if self.is_dense else _Limited)(*self.factors)
+
+    def times(self, v: jax.Array) -> jax.Array:
+        return self._form.times(self.scaling, v)
+
+    def diagonal(self) -> jax.Array:
+        return self._form.diagonal(self.scaling)
+
+
+def blank(unknowns: int, memory: int, dtype: jax.typing.DTypeLike) -> InverseHessian:
+    """With room for a pair for each unknown it is dense, which then costs no more."""
+    shape = min(memory, unknowns), unknowns
+    factors = jnp.zeros(shape, dtype), jnp.zeros(shape, dtype)
+    vectors = (jnp.zeros(unknowns, dtype) for _ in range(3))
+    return InverseHessian(jnp.zeros((), jnp.int32), factors, *vectors)
+
+
+def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:
+    """D_i = √(Σs_i²/Σy_i²) has the units of unknown i, and is exact for a diagonal Hessian.
+
+    Its overall size is Oren and Luenberger's, which makes y·D·y = s·y.
+    """
+
+    def sized(D: jax.Array) -> jax.Array:
+        return D / jnp.sum(y * (D * y))
+
+    is_first = max_norm(H.step_squares) == 0
+    start, weight = sized(H.scaling), _START_WEIGHT / jnp.sum(y != 0).astype(y.dtype)
+    steps = s**2 + jnp.where(is_first, weight * start, _FORGETTING * H.step_squares)
+    changes = y**2 + jnp.where(is_first, weight / start, _FORGETTING * H.change_squares)
+    ratio = jnp.sqrt(steps) / jnp.sqrt(changes)
+    # The gradient of an entry that stands still changes by its neighbours' moves, which would take
+    # its D to 0. So D shrinks only as far as the entry has a share in the steps.
+    share = jnp.where(ratio < start, jnp.minimum(jnp.sqrt(steps) * jnp.sqrt(changes), 1), 1)
+    # The sums of an entry that never moves fade until they underflow.
+    is_known = (ratio > 0) & (ratio < jnp.inf)
+    scaling = sized(jnp.where(is_known, share * ratio + (1 - share) * start, start))
+    return H._replace(scaling=scaling, step_squares=steps, change_squares=changes)
+
+
+def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
+    """H after a pair, if that is wanted and f curves upward along it."""
+    root = jnp.sqrt(jnp.sum(s * y))
+    s, y = s / root, y / root
+    scaled = _with_scaling_from(H, s, y)
+    size = max_norm((scaled.scaling, scaled.step_squares))
+    is_usable = wanted & (root > 0) & (size > 0) & (size < jnp.inf)
+    # A pair of zeros changes nothing in V and A, and spares a choice between large matrices.
+    s, y = jnp.where(is_usable, s, 0), jnp.where(is_usable, y, 0)
+    form = H._form._make(H._form.emptied(H.pairs == 0))
+    pairs = jnp.where(is_usable, optax.safe_increment(H.pairs), H.pairs)
+    vectors = optax.tree.where(is_usable, scaled[2:], H[2:])
+    return InverseHessian(pairs, form.with_pair(s, y, H.pairs), *vectors)
