@@ -1,4 +1,4 @@
-"""`minimize` against its peers on the unconstrained CUTEst problems from A to H, by evaluations.
+"""`minimize` against SciPy, by evaluations, on the CUTEst problems from A to H and on likelihoods.
 
 A method has solved a problem once f ≤ f_low + τ·(f(x0) − f_low), where f_low is the lowest value
 that any method found. This is the test of Moré and Wild.
@@ -15,94 +15,100 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments import output
-from experiments.benchmarks import histories
+from experiments.benchmarks import histories, problem_sets
+from experiments.benchmarks.problem_sets import Case
 from experiments.benchmarks.timing import show
 
 TAU = 1e-7
-MOST_UNKNOWNS = 5_000
+MOST_FOR_BFGS = 100  # unknowns
 OWN = "vopt.minimize"
-COLOURS = {OWN: output.RED, "L-BFGS-B": output.BLUE, "FISTA": output.GREEN, "Adam": output.VIOLET}
+COLOURS = {OWN: output.RED, "L-BFGS-B": output.BLUE, "BFGS": output.GREEN}
 
-Costs = Mapping[str, np.ndarray]  # for each method, the evaluations that each problem took
-
-
-def problems() -> list[Any]:
-    import sif2jax  # takes minutes
-
-    every = sif2jax.unconstrained_minimisation_problems
-    chosen = {p.name: p for p in every if "A" <= p.name[0] <= "H" and p.y0.size <= MOST_UNKNOWNS}
-    return [chosen[name] for name in sorted(chosen)]
+Row = Mapping[str, Any]
 
 
-def evaluations_to_solve(runs: Mapping[str, Sequence[np.ndarray]]) -> dict[str, float]:
-    """What each method's best run took on one problem, or infinity."""
-    every = np.concatenate([values for variants in runs.values() for values in variants])
+def evaluations_to_solve(runs: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """What each method took on one problem, or infinity."""
+    every = np.concatenate(list(runs.values()))
     lowest = every[np.isfinite(every)].min()
     level = lowest + TAU * (every[0] - lowest)
     return {
-        name: min(min(np.flatnonzero(values <= level) + 1.0, default=np.inf) for values in variants)
-        for name, variants in runs.items()
+        name: min(np.flatnonzero(values <= level) + 1.0, default=np.inf)
+        for name, values in runs.items()
     }
 
 
-def peer_runs(f: Any, x0: np.ndarray) -> dict[str, list[np.ndarray]]:
-    value_and_grad = jax.jit(jax.value_and_grad(f))
-    return {
-        name: [histories.of_peer(variant, value_and_grad, x0) for variant in variants]
-        for name, variants in histories.PEERS.items()
-    }
-
-
-def measure(problem: Any) -> dict[str, Any]:
-    x0, args = np.asarray(problem.y0, float), problem.args
-
-    def f(x: jax.Array) -> jax.Array:
-        return problem.objective(x, args)
-
-    own, status = histories.of_minimize(f, x0)
-    costs = evaluations_to_solve({OWN: [own]} | peer_runs(f, x0))
+def measure(case: Case) -> Row:
+    own = histories.of_minimize(case)
+    runs = {OWN: own.values[: histories.BUDGET], "L-BFGS-B": histories.of_scipy("L-BFGS-B", case)}
+    if case.bounds is None and case.x0.size <= MOST_FOR_BFGS:
+        runs["BFGS"] = histories.of_scipy("BFGS", case)
     jax.clear_caches()  # a hundred compiled loops would fill the memory
-    return {"problem": problem.name, "unknowns": x0.size, "status": status.name} | costs
+    facts = {"problem": case.name, "unknowns": case.x0.size, "status": own.status.name}
+    spent = {"in all": own.values.size, "to arrive": own.arrival}
+    return facts | spent | {"BFGS": np.nan} | evaluations_to_solve(runs)
 
 
-def summary(costs: Costs) -> list[dict[str, Any]]:
-    def row(name: str) -> dict[str, Any]:
-        both = np.isfinite(costs[OWN]) & np.isfinite(costs[name])
-        ratio = np.exp(np.mean(np.log(costs[OWN][both] / costs[name][both])))
-        return {
-            "method": name,
-            "solved": np.isfinite(costs[name]).sum(),
-            "solved by both": both.sum(),
-            "vopt's evaluations over its, geometric mean": f"{ratio:.2f}",
-        }
-
-    return [row(name) for name in costs]
+def compare(title: str, rows: Sequence[Row], peer: str) -> Row:
+    own, other = np.array([(row[OWN], row[peer]) for row in rows if not np.isnan(row[peer])]).T
+    both = np.isfinite(own) & np.isfinite(other)
+    return {
+        "problems": f"{len(own)} {title}",
+        "peer": peer,
+        "solved, vopt / peer": f"{np.isfinite(own).sum()} / {np.isfinite(other).sum()}",
+        "evaluations over the peer's": f"{np.exp(np.log(own[both] / other[both]).mean()):.2f}",
+    }
 
 
-def profile(costs: Costs) -> plt.Figure:
+def cost_of_the_verdict(rows: Sequence[Row]) -> Row:
+    """The evaluations after the first that is within `tol` of the solution, over those up to it."""
+    spent = [(row["in all"], row["to arrive"]) for row in rows if row["status"] == "CONVERGED"]
+    total, arrival = np.array(spent).T
+    long = arrival >= 100
+    return {
+        "median": f"{np.median(total / arrival - 1):.0%}",
+        "median, of searches of 100 or more": f"{np.median(total[long] / arrival[long] - 1):.0%}",
+        "all together": f"{total.sum() / arrival.sum() - 1:.0%}",
+    }
+
+
+def profile(ax: plt.Axes, title: str, rows: Sequence[Row], names: Sequence[str]) -> None:
     """The performance profile of Dolan and Moré."""
-    figure, ax = plt.subplots()
-    least = np.min(list(costs.values()), axis=0)
-    factors = np.geomspace(1, 1024, 501)
-    for name, cost in costs.items():
-        shares = (cost[None] <= factors[:, None] * least[None]).mean(axis=1)
+    costs = np.array([[row[name] for row in rows] for name in names])
+    factors = np.geomspace(1, 64, 301)
+    for name, cost in zip(names, costs, strict=True):
+        shares = (cost[None] <= factors[:, None] * costs.min(axis=0)[None]).mean(axis=1)
         ax.step(factors, shares, where="post", color=COLOURS[name], label=name)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:.0f}")
     ax.yaxis.set_major_formatter("{x:.0%}")
-    ax.set(xlim=(1, factors[-1]), ylim=(0, 1), title=f"{len(least)} CUTEst problems")
-    ax.set(
-        xlabel="evaluations, as a multiple of the fewest by any method", ylabel="problems solved"
-    )
+    ax.set(xlim=(1, factors[-1]), ylim=(0, 1.02), title=f"{len(rows)} {title}")
+    ax.set_xlabel("evaluations over the fewest")
     ax.legend(loc="lower right")
     ax.grid()
-    return figure
 
 
 def run(out: Path) -> None:
-    rows = [measure(problem) for problem in tqdm(problems(), unit="problem")]
+    fits, free, bounded = (
+        [measure(case) for case in tqdm(cases, unit="problem")]
+        for cases in (problem_sets.likelihoods(), *problem_sets.cutest())
+    )
+    small = [row for row in free if row["unknowns"] <= MOST_FOR_BFGS]
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True)
+    profile(axes[0], "unconstrained", free, [OWN, "L-BFGS-B"])
+    profile(axes[1], "of them, up to 100 unknowns", small, list(COLOURS))
+    profile(axes[2], "bounded", bounded, [OWN, "L-BFGS-B"])
+    axes[0].set_ylabel("problems solved")
+    rows = [*free, *bounded, *fits]
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    costs = {name: columns[name] for name in COLOURS}
-    output.save_figure(out / "cutest_profile", profile(costs), columns)
-    show(f"{len(rows)} CUTEst problems, {histories.BUDGET:,} evaluations each", summary(costs))
+    output.save_figure(out / "cutest_profile", figure, columns)
+    summary = [
+        compare("unconstrained", free, "L-BFGS-B"),
+        compare("up to 100 unknowns", free, "BFGS"),
+        compare("bounded", bounded, "L-BFGS-B"),
+        compare("likelihoods", fits, "L-BFGS-B"),
+        compare("likelihoods up to 100 unknowns", fits, "BFGS"),
+    ]
+    show(f"With {histories.BUDGET:,} evaluations for each problem", summary)
+    show("Further evaluations to say CONVERGED", [cost_of_the_verdict(rows)])
     print("\nStatus of minimize:", dict(collections.Counter(row["status"] for row in rows)))

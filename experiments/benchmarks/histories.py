@@ -4,95 +4,64 @@ A call counts once whether the method wants the value, the gradient or both.
 """
 
 import contextlib
-import functools
-from collections.abc import Callable
-from typing import Any
+import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
-import optax
 import scipy.optimize
 
 import vopt
+from experiments.benchmarks.problem_sets import Case
 
 BUDGET = 5_000
-ADAM_RATES = 1e-3, 1e-2, 1e-1
+TOL = np.finfo(float).eps ** 0.5
+# SciPy has no tolerance to stop at, and room for long line searches.
+OPTIONS = {
+    "L-BFGS-B": {"ftol": 0, "gtol": 0, "maxfun": BUDGET, "maxiter": BUDGET, "maxls": 50},
+    "BFGS": {"gtol": 0, "maxiter": BUDGET},
+}
 
-Oracle = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+class History(NamedTuple):
+    values: np.ndarray
+    status: vopt.Status
+    arrival: int  # the first evaluation within `tol` of the solution
 
 
 class _Spent(Exception):
     pass
 
 
-def of_peer(peer: Callable[[Oracle, np.ndarray], None], value_and_grad: Any, x0: Any) -> np.ndarray:
-    values = []
+def of_scipy(method: str, case: Case) -> np.ndarray:
+    values, value_and_grad = [], jax.jit(jax.value_and_grad(case.f))
 
     def oracle(x: np.ndarray) -> tuple[float, np.ndarray]:
         if len(values) == BUDGET:
             raise _Spent
-        value, grad = map(np.asarray, value_and_grad(x))
+        value, grad = map(np.array, value_and_grad(x))
         values.append(float(value))
         return values[-1], grad
 
-    with contextlib.suppress(_Spent), np.errstate(all="ignore"):
-        peer(oracle, np.array(x0))
+    bounds = case.bounds and scipy.optimize.Bounds(*case.bounds)
+    with contextlib.suppress(_Spent), warnings.catch_warnings(action="ignore"):
+        options = {"method": method, "bounds": bounds, "options": OPTIONS[method]}
+        scipy.optimize.minimize(oracle, case.x0.copy(), jac=True, **options)
     return np.array(values)
 
 
-def of_minimize(f: Any, x0: Any) -> tuple[np.ndarray, vopt.Status]:
+def of_minimize(case: Case) -> History:
     """`minimize` with its defaults, so it may stop early by its own test, which no peer does."""
-    values = []
+    calls = []
 
     def watched(x: jax.Array) -> jax.Array:
-        value = f(x)
-        jax.debug.callback(values.append, value, ordered=True)
+        value = case.f(x)
+        jax.debug.callback(lambda *seen: calls.append(tuple(map(np.array, seen))), x, value)
         return value
 
-    solution = vopt.minimize(watched, x0, max_steps=BUDGET)
+    solution = vopt.minimize(watched, case.x0, max_steps=BUDGET, bounds=case.bounds)
     jax.effects_barrier()
-    np.testing.assert_equal(len(values), int(solution.evaluations))
-    return np.array(values[:BUDGET]), vopt.Status(int(solution.status))
-
-
-def lbfgsb(oracle: Oracle, x: np.ndarray) -> None:
-    """SciPy's, with its 10 pairs, no tolerance to stop at, and room for long line searches."""
-    options = {"ftol": 0, "gtol": 0, "maxfun": BUDGET, "maxiter": BUDGET, "maxls": 50}
-    scipy.optimize.minimize(oracle, x, jac=True, method="L-BFGS-B", options=options)
-
-
-def fista(oracle: Oracle, x: np.ndarray) -> None:
-    """Beck and Teboulle's with backtracking, helped by a step that can grow again."""
-    y, t, step = x, 1.0, 1.0
-    while True:
-        value, grad = oracle(y)
-        if not np.isfinite(value + grad @ grad):
-            if y is x:
-                return
-            y, t = x, 1.0  # the momentum has carried it out of f's domain
-            continue
-        while not oracle(y - step * grad)[0] <= value - step * (grad @ grad) / 2:
-            step /= 2
-        following, later = y - step * grad, (1 + np.sqrt(1 + 4 * t**2)) / 2
-        y = following + (t - 1) / later * (following - x)
-        x, t, step = following, later, 1.1 * step
-
-
-@jax.jit
-def _adam_step(rate: float, x: Any, grad: Any, state: Any) -> tuple[Any, Any]:
-    move, state = optax.adam(rate).update(grad, state)
-    return x + move, state
-
-
-def _adam(rate: float, oracle: Oracle, x: np.ndarray) -> None:
-    state = optax.adam(rate).init(x)
-    while True:
-        x, state = _adam_step(rate, x, oracle(x)[1], state)
-
-
-# Each peer has a budget for each of its variants, and the best variant on a problem counts.
-PEERS = {
-    "L-BFGS-B": [lbfgsb],
-    "FISTA": [fista],
-    "Adam": [functools.partial(_adam, rate) for rate in ADAM_RATES],
-}
+    np.testing.assert_equal(len(calls), int(solution.evaluations))
+    x, (points, values) = np.asarray(solution.x), zip(*calls, strict=True)
+    arrival = 1 + np.argmax([np.allclose(point, x, rtol=TOL, atol=TOL) for point in points])
+    return History(np.array(values), vopt.Status(int(solution.status)), int(arrival))

@@ -25,10 +25,10 @@ def test_the_metric_is_bfgs_from_the_latest_diagonal(memory, kept):
     rng = np.random.default_rng(0)
     root = rng.normal(size=(8, 6))
     pairs = [(s, root.T @ root @ s) for s in rng.normal(size=(9, 6))]
-    H, learn = secant.blank(6, memory, float)._replace(scaling=jnp.ones(6)), jax.jit(secant.learn)
+    H, learn = secant.blank(6, memory, float)._replace(profile=jnp.ones(6)), jax.jit(secant.learn)
     for s, y in pairs:
-        H = learn(H, s, y, True)
         H = learn(learn(H, s, -y, True), y, y, False)  # a concave pair, and one that is not wanted
+        H = learn(H, s, y, True)
     expected = textbook(H.scaling, pairs[-kept:])
     assert_allclose(jax.jit(jax.vmap(H.times))(np.eye(6)), expected, atol=1e-12)
     assert_allclose(expected @ pairs[-1][1], pairs[-1][0])
@@ -42,7 +42,7 @@ def points(f, x0, **options):
 def test_the_path_does_not_depend_on_the_units_of_f_or_of_any_unknown():
     def path(unit, scale):
         x0 = np.array([-1.2, 1.0, 0.5]) * unit
-        return points(lambda x: scale * rosenbrock(x / unit), x0) / unit
+        return points(lambda x: scale * rosenbrock(x / unit), x0) / unit[None]
 
     assert_allclose(path(np.array([1e-12, 1, 1e6]), 1e-9), path(np.ones(3), 1.0), rtol=1e-7)
 

@@ -65,6 +65,9 @@ class Metric(Protocol):
 
     def diagonal(self) -> jax.Array: ...
 
+    def unexplored(self, v: jax.Array) -> jax.Array:
+        """A linear map that keeps any direction whose curvature is unknown, and shrinks others."""
+
 
 @runtime_checkable
 class LearnsMetric(Protocol):

@@ -21,6 +21,8 @@ from vopt.methods.secant import InverseHessian
 MOST_DENSE = 100  # unknowns
 DEFAULT_MEMORY = 10  # pairs, beyond that
 _FIRST_MOVE = 0.5  # as a share of each entry's size
+_TROUBLE = 2  # trials on one line
+_STRAIGHT = 0.5  # the share by which the slope may have changed on a line that counts as straight
 _MOST_CORRECTION = 10.0  # the factor by which values of f may overrule a pair's curvature
 
 
@@ -88,7 +90,14 @@ def _observe(state: QuasiNewtonState, here: Line, box: Box | None, eps: float) -
         onward = trees.zero_where(box.blocks(here.origin, onward), onward)
     length = max_norm(as_vector(line.direction) / unit) / max_norm(as_vector(line.origin) / unit)
     values, derivative = (line.value, here.value), dot(onward, here.gradient)
-    return line_search.observe(state.search.t, values, derivative, line.decrease, length, eps)
+    trial = line_search.observe(state.search.t, values, derivative, line.decrease, length, eps)
+    # Along a flat direction, the noise of the steep ones can hide the change of f over a long move.
+    # A search that is in trouble believes a slope that has hardly changed, rather than the value.
+    is_straight = (state.search.trials >= _TROUBLE) & (jnp.abs(trial.slope + 1) < _STRAIGHT)
+    by_slope = line_search.parabola_rise(trial.t, trial.slope)
+    return trial._replace(
+        rise=jnp.where(is_straight & (trial.rise < jnp.inf), by_slope, trial.rise)
+    )
 
 
 def _learn(
@@ -104,14 +113,18 @@ def _learn(
         is_bent = max_norm(trees.cast_like(box.blocks(here.origin, line.direction), change)) > 0
         correction = jnp.where(is_bent, 1, correction)
         free_gradient = box.projected_gradient(here.origin, here.gradient)
-    has_line = max_norm(H.scaling) > 0
+    has_line = max_norm(H.profile) > 0
     H = H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
     H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), done & has_line)
     # Where f does not curve upward there is nothing to learn, but that a longer step was better.
     is_straight = done & (H.pairs == state.metric.pairs) & (line.decrease > 0)
-    scaling = H.scaling * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
+    factor = H.factor * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
     start = _starting_scaling(x, as_vector(free_gradient), H.is_dense)
-    return H._replace(scaling=jnp.where(done & (max_norm(H.step_squares) == 0), start, scaling))
+    knows_nothing = done & (max_norm(H.step_squares) == 0)
+    return H._replace(
+        profile=jnp.where(knows_nothing, start, H.profile),
+        factor=jnp.where(knows_nothing, 1, factor),
+    )
 
 
 def _new_line(here: Line, H: InverseHessian, box: Box | None) -> Line:

@@ -16,7 +16,7 @@ from vopt._core.vectors import max_norm
 _FORGETTING = 0.8  # what each new pair leaves of the weight of the older ones in D
 _START_WEIGHT = 0.1  # of the starting diagonal in D, beside the first pair's weight of 1
 
-Factors = tuple[jax.Array, jax.Array]
+Matrices = tuple[jax.Array, jax.Array]
 
 
 class _Dense(NamedTuple):
@@ -25,11 +25,11 @@ class _Dense(NamedTuple):
     V: jax.Array
     A: jax.Array
 
-    def emptied(self, wanted: jax.Array) -> Factors:
+    def emptied(self, wanted: jax.Array) -> Matrices:
         identity = jnp.eye(len(self.V), dtype=self.V.dtype)
         return jnp.where(wanted, identity, self.V), jnp.where(wanted, 0, self.A)
 
-    def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Factors:
+    def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
         Ay = _times(self.A, y)
         half = jnp.outer(s, (1 + jnp.sum(y * Ay)) / 2 * s - Ay)
         return self.V - jnp.outer(_times(self.V, y), s), self.A + half + half.T
@@ -39,6 +39,9 @@ class _Dense(NamedTuple):
 
     def diagonal(self, D: jax.Array) -> jax.Array:
         return _times(self.V.T**2, D) + jnp.abs(jnp.diagonal(self.A))
+
+    def unexplored(self, v: jax.Array) -> jax.Array:
+        return _times(self.V.T, v)
 
 
 class _Limited(NamedTuple):
@@ -50,10 +53,10 @@ class _Limited(NamedTuple):
     W: jax.Array
     Y: jax.Array
 
-    def emptied(self, wanted: jax.Array) -> Factors:
+    def emptied(self, wanted: jax.Array) -> Matrices:
         return jnp.where(wanted, 0, self.W), self.Y
 
-    def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Factors:
+    def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
         oldest = pairs % len(self.W)
         return (self.W - jnp.outer(self.W @ y, s)).at[oldest].set(s), self.Y.at[oldest].set(y)
 
@@ -65,6 +68,9 @@ class _Limited(NamedTuple):
     def diagonal(self, D: jax.Array) -> jax.Array:
         return D  # an estimate; the exact one would cost as much as many steps
 
+    def unexplored(self, v: jax.Array) -> jax.Array:
+        return v - (self.Y @ v) @ self.W
+
 
 def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
     """A small product, which XLA can fuse with its neighbours as it cannot fuse `@`."""
@@ -73,19 +79,25 @@ def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
 
 class InverseHessian(NamedTuple):
     pairs: jax.Array  # how many it has learned from, or 0 to start V and A afresh
-    factors: Factors
-    scaling: jax.Array  # D
+    matrices: Matrices
+    profile: jax.Array  # D, up to the factor below
+    factor: jax.Array
     step_squares: jax.Array  # Σ s², entry by entry, with the older pairs fading
     change_squares: jax.Array  # Σ y², likewise
 
     @property
+    def scaling(self) -> jax.Array:
+        """D."""
+        return self.factor * self.profile
+
+    @property
     def is_dense(self) -> bool:
-        rows, unknowns = self.factors[0].shape
+        rows, unknowns = self.matrices[0].shape
         return rows == unknowns
 
     @property
     def _form(self) -> _Dense | _Limited:
-        return (_Dense if self.is_dense else _Limited)(*self.factors)
+        return (_Dense if self.is_dense else _Limited)(*self.matrices)
 
     def times(self, v: jax.Array) -> jax.Array:
         return self._form.times(self.scaling, v)
@@ -93,36 +105,44 @@ class InverseHessian(NamedTuple):
     def diagonal(self) -> jax.Array:
         return self._form.diagonal(self.scaling)
 
+    def unexplored(self, v: jax.Array) -> jax.Array:
+        """Vᵀ·v. A direction in which no pair has seen any curvature is left as it is."""
+        return self._form.unexplored(v)
+
 
 def blank(unknowns: int, memory: int, dtype: jax.typing.DTypeLike) -> InverseHessian:
     """With room for a pair for each unknown it is dense, which then costs no more."""
-    shape = min(memory, unknowns), unknowns
-    factors = jnp.zeros(shape, dtype), jnp.zeros(shape, dtype)
-    vectors = (jnp.zeros(unknowns, dtype) for _ in range(3))
-    return InverseHessian(jnp.zeros((), jnp.int32), factors, *vectors)
+    matrices = (jnp.zeros((min(memory, unknowns), unknowns), dtype) for _ in range(2))
+    profile, *squares = (jnp.zeros(unknowns, dtype) for _ in range(3))
+    pairs, factor = jnp.zeros((), jnp.int32), jnp.ones((), dtype)
+    return InverseHessian(pairs, (next(matrices), next(matrices)), profile, factor, *squares)
 
 
 def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:
     """D_i = √(Σs_i²/Σy_i²) has the units of unknown i, and is exact for a diagonal Hessian.
 
-    Its overall size is Oren and Luenberger's, which makes y·D·y = s·y.
+    Its overall factor is Oren and Luenberger's, which makes y·D·y = s·y.
     """
 
-    def sized(D: jax.Array) -> jax.Array:
-        return D / jnp.sum(y * (D * y))
+    def factor_for(profile: jax.Array) -> jax.Array:
+        return 1 / jnp.sum(y * (profile * y))
 
-    is_first = max_norm(H.step_squares) == 0
-    start, weight = sized(H.scaling), _START_WEIGHT / jnp.sum(y != 0).astype(y.dtype)
-    steps = s**2 + jnp.where(is_first, weight * start, _FORGETTING * H.step_squares)
-    changes = y**2 + jnp.where(is_first, weight / start, _FORGETTING * H.change_squares)
-    ratio = jnp.sqrt(steps) / jnp.sqrt(changes)
+    is_first, moving = max_norm(H.step_squares) == 0, jnp.sum(y != 0).astype(y.dtype)
+    before, weight = (
+        H.profile * jnp.where(is_first, factor_for(H.profile), 1),
+        _START_WEIGHT / moving,
+    )
+    steps = s**2 + jnp.where(is_first, weight * before, _FORGETTING * H.step_squares)
+    changes = y**2 + jnp.where(is_first, weight / before, _FORGETTING * H.change_squares)
+    step, change = jnp.sqrt(steps), jnp.sqrt(changes)
+    ratio = step / change
     # The gradient of an entry that stands still changes by its neighbours' moves, which would take
     # its D to 0. So D shrinks only as far as the entry has a share in the steps.
-    share = jnp.where(ratio < start, jnp.minimum(jnp.sqrt(steps) * jnp.sqrt(changes), 1), 1)
+    share = jnp.where(ratio < before, jnp.minimum(jnp.sqrt(moving) * step * change, 1), 1)
     # The sums of an entry that never moves fade until they underflow.
     is_known = (ratio > 0) & (ratio < jnp.inf)
-    scaling = sized(jnp.where(is_known, share * ratio + (1 - share) * start, start))
-    return H._replace(scaling=scaling, step_squares=steps, change_squares=changes)
+    profile = jnp.where(is_known, share * ratio + (1 - share) * before, before)
+    return InverseHessian(H.pairs, H.matrices, profile, factor_for(profile), steps, changes)
 
 
 def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
@@ -130,11 +150,11 @@ def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> I
     root = jnp.sqrt(jnp.sum(s * y))
     s, y = s / root, y / root
     scaled = _with_scaling_from(H, s, y)
-    size = max_norm((scaled.scaling, scaled.step_squares))
-    is_usable = wanted & (root > 0) & (size > 0) & (size < jnp.inf)
+    is_in_range = (scaled.factor > 0) & (max_norm((scaled.scaling, scaled.step_squares)) < jnp.inf)
+    is_usable = wanted & (root > 0) & is_in_range
     # A pair of zeros changes nothing in V and A, and spares a choice between large matrices.
     s, y = jnp.where(is_usable, s, 0), jnp.where(is_usable, y, 0)
     form = H._form._make(H._form.emptied(H.pairs == 0))
     pairs = jnp.where(is_usable, optax.safe_increment(H.pairs), H.pairs)
-    vectors = optax.tree.where(is_usable, scaled[2:], H[2:])
-    return InverseHessian(pairs, form.with_pair(s, y, H.pairs), *vectors)
+    diagonal = optax.tree.where(is_usable, scaled[2:], H[2:])
+    return InverseHessian(pairs, form.with_pair(s, y, H.pairs), *diagonal)

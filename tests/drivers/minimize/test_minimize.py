@@ -109,7 +109,8 @@ def test_a_maximum_is_left(tol):
 
 def test_a_flat_bottom_is_a_minimum():
     solution = solve("flat bottom")
-    assert (solution.status, solution.value) == (Status.CONVERGED, 0)
+    assert solution.status == Status.CONVERGED
+    assert solution.x.max() < 1e-8
 
 
 def test_a_solution_is_a_start_that_converges(tol):

@@ -17,15 +17,18 @@ import optax
 from vopt._core.vectors import max_norm
 
 _OVERLAP = 0.5  # residuals that overlap by more than this have lost conjugacy, and would zigzag
-_LONG_STEP = 8  # a step this long stands clear of rounding, and need not be followed further
+_LONG_STEP = 8  # a step this long stands clear of rounding
+_DECISIVE = 64  # times that, or the radius, and a step need not be followed further
 
 
 class Neighbourhood(NamedTuple):
     """The surroundings of x."""
 
     gradient: jax.Array  # at x
-    precondition: Callable[[jax.Array], jax.Array]  # any multiple of an estimate of H⁻¹
+    # Takes a residual and the evaluations so far. Gives any multiple of an estimate of H⁻¹·residual.
+    precondition: Callable[[jax.Array, jax.Array], jax.Array]
     radius: jax.Array  # the longest Newton step for which x still counts as a minimiser
+    level: jax.Array  # a slope below this changes f by no more than rounding, over a whole unit
     eps: float
 
 
@@ -52,8 +55,10 @@ def is_undecided(around: Neighbourhood, model: Model) -> jax.Array:
     unsolved = max_norm(model.residual) > eps**1.5 * model.most_curvature
     # A slightly negative curvature may be noise. If it is not, going on makes it plain.
     noise = eps**0.25 * model.most_curvature * jnp.sum(model.concave_move**2)
-    short = max_norm(model.step) <= jnp.maximum(around.radius, _LONG_STEP)
-    return (unsolved & (model.least_curvature >= -noise) & short) | (model.evaluations == 0)
+    is_long = max_norm(model.step) > _DECISIVE * jnp.maximum(around.radius, _LONG_STEP)
+    # Until the arbitrary first move is undone, a long step may still begin uphill.
+    is_decisive = is_long & (_expected_slope(around, model, way_down(around, model)) < 0)
+    return (unsolved & (model.least_curvature >= -noise) & ~is_decisive) | (model.evaluations == 0)
 
 
 def refine(around: Neighbourhood, model: Model, move: jax.Array, there: jax.Array) -> Model:
@@ -69,7 +74,7 @@ def refine(around: Neighbourhood, model: Model, move: jax.Array, there: jax.Arra
     step, residual = model.step + length * move, model.residual + length * change
 
     new, old = residual / max_norm(residual), model.residual / max_norm(residual)
-    uphill = around.precondition(new)
+    uphill = around.precondition(new, model.evaluations)
     orthogonal = jnp.abs(jnp.sum(uphill * old)) <= _OVERLAP * jnp.sum(uphill * new)
     conjugate = ~is_first & (curvature > 0) & orthogonal
     beta = jnp.where(conjugate, jnp.sum(uphill * (change / curvature)), 0)
@@ -94,26 +99,28 @@ def _share_of_step(around: Neighbourhood, model: Model) -> jax.Array:
     return jnp.minimum(jnp.maximum(around.radius, _LONG_STEP) / max_norm(model.step), 1) / 2
 
 
-def _stretch(around: Neighbourhood) -> float:
-    return around.eps**-0.25
-
-
 def way_down(around: Neighbourhood, model: Model) -> jax.Array:
     """Where the model says that f still falls, further out than it has looked."""
     along_step = _share_of_step(around, model) * model.step
-    return jnp.where(is_far(around, model), along_step, _stretch(around) * model.concave_move)
+    return jnp.where(is_far(around, model), along_step, around.eps**-0.25 * model.concave_move)
+
+
+def _expected_slope(around: Neighbourhood, model: Model, move: jax.Array) -> jax.Array:
+    """move·∇f after a move along `way_down`, by the model."""
+    change = max_norm(move) / max_norm(model.step) * (model.residual - around.gradient)
+    concave = (max_norm(move) / max_norm(model.concave_move)) ** 2 * model.least_curvature
+    return jnp.where(is_far(around, model), jnp.sum(move * (around.gradient + change)), concave)
 
 
 def is_confirmed(
     around: Neighbourhood, model: Model, move: jax.Array, there: jax.Array
 ) -> jax.Array:
-    """Whether the slope after the move `way_down` is the model's, within a factor of 2.
+    """Whether the slope after a move along `way_down` is the model's, within a factor of 2.
 
-    Noise in a direction that f ignores can make a long step or a negative curvature, but it does
-    not grow with the distance as these do.
+    Noise in a direction that f ignores can make a long step or a negative curvature, but it seldom
+    comes out the same at another point.
     """
-    modelled = around.gradient + _share_of_step(around, model) * (model.residual - around.gradient)
-    concave = _stretch(around) ** 2 * model.least_curvature
-    expected = jnp.where(is_far(around, model), jnp.sum(move * modelled), concave)
-    slope = jnp.sum(move * there)
-    return (2 * expected < slope) & (slope < expected / 2)
+    expected, slope = _expected_slope(around, model, move), jnp.sum(move * there)
+    # Rounding of the data alone gives a valley of minimisers such a tilt.
+    is_level = is_far(around, model) & (-slope < around.level * max_norm(move))
+    return (2 * expected < slope) & (slope < expected / 2) & ~is_level

@@ -94,8 +94,7 @@ def failure(
     escaped = jnp.isinf(max_norm(progress.best.x) ** 2) | jnp.isneginf(progress.lowest)
     cases = {
         Status.DIVERGED: escaped | ~trees.all_finite(now.x) | is_lost,
-        Status.STALLED: is_at_rest(progress, now)
-        | (barely_moved & is_idle(progress, steps)),
+        Status.STALLED: is_at_rest(progress, now) | (barely_moved & is_idle(progress, steps)),
         Status.MAX_STEPS: steps >= max_steps,
     }
     status = jnp.asarray(RUNNING)

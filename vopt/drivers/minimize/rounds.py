@@ -160,7 +160,9 @@ def site(task: Task, loop: Loop) -> inspection.Site:
     now, (units, recent_gradient, _) = loop.candidate, loop.decision
     known = metric_of(loop.state), loop.steps, recent_gradient
     is_lowest = progress.is_lowest(loop.progress, now)
-    return inspection.Site(now.x, now.grad, units, *known, is_lowest, *_precision(task, loop))
+    return inspection.Site(
+        now.x, now.value, now.grad, units, *known, is_lowest, *_precision(task, loop)
+    )
 
 
 def conclude(task: Task, loop: Loop) -> Loop:
