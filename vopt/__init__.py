@@ -1,6 +1,6 @@
 """Variational accelerated optimisation: an optimiser is a discretised Lagrangian."""
 
-from vopt import geometry, mechanics, plot, problems
+from vopt import analysis, geometry, mechanics, plot, problems
 from vopt.drivers.minimize.minimize import minimize
 from vopt.drivers.results import Solution, Status, Trajectory
 from vopt.drivers.runs.minibatches import minibatches
@@ -32,6 +32,7 @@ __all__ = [
     "Status",
     "Trajectory",
     "adaptive_momentum",
+    "analysis",
     "bregman",
     "coefficients",
     "columns",

@@ -1,0 +1,159 @@
+"""An interior-point method for semidefinite programs whose constraints have rank 2.
+
+    maximise    ⟨C, G⟩ + c·σ      over G ⪰ 0 and σ ≥ 0
+    subject to  a_eᵀ·G·b_e + B_e·σ ≤ r_e,   with the multiplier y_e, for each constraint e
+
+It is Mehrotra's predictor and corrector with the scaling of Nesterov and Todd, as Vandenberghe (2010)
+sets it out. General solvers form a matrix over all the entries of G, which is where their time goes.
+Here the Schur complement comes from inner products of the vectors a and b.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+_MOST_ITERATIONS = 150
+_TO_BOUNDARY = 0.98  # the share of the way to the cone's boundary that a step may go
+_RIDGES = 0, 1e-14, 1e-11, 1e-8  # tried in turn on a Schur complement with a unit diagonal
+
+
+class Program(NamedTuple):
+    a: np.ndarray
+    b: np.ndarray
+    B: np.ndarray
+    r: np.ndarray
+    C: tuple[np.ndarray, np.ndarray]  # as the symmetric part of leftᵀ·right
+    c: np.ndarray
+
+
+class Iterate(NamedTuple):
+    """G = R·diag(spectrum)·Rᵀ, and the dual matrix S is diag(spectrum) too in the basis R."""
+
+    R: np.ndarray
+    spectrum: np.ndarray
+    x: np.ndarray  # σ, and then the slack of each constraint
+    z: np.ndarray  # their dual variables, of which the latter are y
+
+
+class Progress(NamedTuple):
+    factor: np.ndarray  # G = factor·factorᵀ
+    sigma: np.ndarray
+    y: np.ndarray
+    primal: float
+    dual: float
+    error: float  # the gap and what infeasibility could add to it, relative to the dual value
+    is_dual_feasible: bool
+
+
+class _Direction(NamedTuple):
+    G: np.ndarray
+    S: np.ndarray
+    x: np.ndarray
+    z: np.ndarray
+
+
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    return (matrix + matrix.T) / 2
+
+
+class _Newton:
+    """The linearised equations at an iterate, in its basis R."""
+
+    def __init__(self, program: Program, now: Iterate) -> None:
+        self.now, self.B, self.values = now, program.B, program.B.shape[1]
+        self.a, self.b = program.a @ now.R, program.b @ now.R
+        C = _symmetric((program.C[0] @ now.R).T @ (program.C[1] @ now.R))
+        G, sigma, y = np.diag(now.spectrum), now.x[: self.values], now.z[self.values :]
+        self.primal_residual = program.r - self.apply(G, now.x)
+        self.matrix_residual = self.adjoint(y) - C - G
+        self.dual_residual = np.append(y @ self.B - program.c, y) - now.z
+        self.gap = now.spectrum @ now.spectrum + now.x @ now.z
+
+        primal, dual = C.diagonal() @ now.spectrum + program.c @ sigma, program.r @ y
+        error = max(self.gap, abs(dual - primal), y @ np.abs(self.primal_residual)) / dual
+        root = np.sqrt(now.spectrum)
+        is_feasible = np.linalg.norm(self.matrix_residual / np.outer(root, root)) < 1
+        is_feasible &= (self.dual_residual > -now.z).all()
+        self.progress = Progress(now.R * root, sigma, y, primal, dual, error, bool(is_feasible))
+
+    def apply(self, G: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return ((self.a @ G) * self.b).sum(1) + self.B @ x[: self.values] + x[self.values :]
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return _symmetric(self.a.T @ (y[:, None] * self.b))
+
+    def factorise(self) -> None:
+        a, b, weights = self.a, self.b, self.now.x / self.now.z
+        mixed = a @ b.T
+        schur = ((a @ a.T) * (b @ b.T) + mixed * mixed.T) / 2
+        schur += (self.B * weights[: self.values]) @ self.B.T
+        diagonal = schur.diagonal() + weights[self.values :]
+        for ridge in _RIDGES:
+            np.fill_diagonal(schur, (1 + ridge) * diagonal)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self.cholesky = scipy.linalg.cho_factor(schur.T, lower=True, check_finite=False)
+                return
+        raise np.linalg.LinAlgError
+
+    def direction(self, matrix_target: np.ndarray, target: np.ndarray) -> _Direction:
+        """The step that changes the products G·S and x·z by these targets."""
+        _, spectrum, x, z = self.now
+        total = 2 * matrix_target / (spectrum[:, None] + spectrum[None])
+
+        def given(y: np.ndarray) -> _Direction:
+            dS = self.adjoint(y) + self.matrix_residual
+            dz = np.append(y @ self.B, y) + self.dual_residual
+            return _Direction(total - dS, dS, (target - x * dz) / z, dz)
+
+        y = np.zeros(len(self.a))
+        for _ in range(2):  # the second pass takes out the rounding of the first
+            step = given(y)
+            residual = self.apply(step.G, step.x) - self.primal_residual
+            y += scipy.linalg.cho_solve(self.cholesky, residual, check_finite=False)
+        return given(y)
+
+
+def _step_lengths(now: Iterate, step: _Direction) -> tuple[float, float]:
+    """For the primal and for the dual variables."""
+    root = np.sqrt(np.outer(now.spectrum, now.spectrum))
+    primal, dual = (
+        _TO_BOUNDARY / max(-np.linalg.eigvalsh(matrix / root)[0], -(dv / v).min(), _TO_BOUNDARY)
+        for matrix, dv, v in ((step.G, step.x, now.x), (step.S, step.z, now.z))
+    )
+    return primal, dual
+
+
+def _advance(newton: _Newton) -> Iterate:
+    now, point = newton.now, np.diag(newton.now.spectrum)
+    newton.factorise()
+    guess = newton.direction(-point * point, -now.x * now.z)
+    primal, dual = _step_lengths(now, guess)
+    gap = np.sum((point + primal * guess.G) * (point + dual * guess.S))
+    gap += (now.x + primal * guess.x) @ (now.z + dual * guess.z)
+    centre = min(gap / newton.gap, 1) ** 2 * newton.gap / (len(point) + len(now.x))
+
+    matrix_target = centre * np.eye(len(point)) - point * point - _symmetric(guess.G @ guess.S)
+    step = newton.direction(matrix_target, centre - now.x * now.z - guess.x * guess.z)
+    primal, dual = _step_lengths(now, step)
+    G_root, S_root = map(np.linalg.cholesky, (point + primal * step.G, point + dual * step.S))
+    _, spectrum, rotation = np.linalg.svd(S_root.T @ G_root)
+    R = now.R @ G_root @ rotation.T / np.sqrt(spectrum)
+    return Iterate(R, spectrum, now.x + primal * step.x, now.z + dual * step.z)
+
+
+def iterates(program: Program, basis: np.ndarray, size: float) -> Iterator[Progress]:
+    """From G = basis·basisᵀ and a dual value of about `size`, until rounding ends the progress."""
+    squares = [np.sum((vectors @ basis) ** 2, axis=1) for vectors in (program.a, program.b)]
+    slacks = np.sqrt(squares[0] * (squares[0] + squares[1]))
+    x = np.append(np.full(program.B.shape[1], slacks.mean()), slacks)
+    now = Iterate(basis / size**0.25, np.full(len(basis), size**0.5), x, size / x)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        for _ in range(_MOST_ITERATIONS):
+            newton = _Newton(program, now)
+            if not np.isfinite(newton.progress.error):
+                return
+            yield newton.progress
+            now = _advance(newton)

@@ -1,0 +1,175 @@
+"""Linear rates of methods with constant coefficients, from a quadratic Lyapunov function."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from vopt._core import checks, tracing
+from vopt._core.types import Optimizer, Scalar
+from vopt.analysis import interpolation, reading
+from vopt.analysis.interpolation import Points
+from vopt.analysis.reading import Method, Response
+
+_UPDATES = 8  # in each stretch that is read
+_COUNTS = np.int32([0, *2 ** np.arange(3, 31)])  # at which the stretches begin
+_MISFIT = 1e-6  # by which coefficients may differ and still count as constant
+_PRECISION = 1e-6  # of the rate
+_ROUNDING = 1e-13  # a margin must exceed this, where the terms of the proof sum to 1
+
+
+class _Recursion(NamedTuple):
+    """x′ = x + u − step·g and u′ = momentum·u − echo·g, which is any method with one memory."""
+
+    step: float
+    momentum: float
+    echo: float
+
+
+@tracing.compiled
+def _stretches(method: Method) -> Response:
+    return jax.vmap(lambda count: reading.respond(method, _UPDATES, count))(jnp.asarray(_COUNTS))
+
+
+def _recursion(stretches: Response, smoothness: float) -> _Recursion:
+    if fault := reading.fault(Response(*(part[0] for part in stretches))):
+        raise reading.refusal(fault)
+    moves = -np.diff(stretches.points[..., 1:], axis=1) * smoothness  # [stretch, update, gradient]
+    step, echo, later = moves[0, :3, 0]
+    momentum = later / echo if abs(echo) > _MISFIT * abs(step) else 0.0
+    impulse = np.append(step, echo * momentum ** np.arange(_UPDATES - 1))
+    expected = np.tril(scipy.linalg.toeplitz(impulse))
+    tolerance = _MISFIT * np.abs(impulse).max()
+    if not np.abs(moves - np.tril(scipy.linalg.toeplitz(moves[0, :, 0]))[None]).max() <= tolerance:
+        raise ValueError(
+            "linear_rate needs constant coefficients, as those of the exponential dilation are. "
+            "Use worst_case with convexity for this method."
+        )
+    if np.abs(moves[0] - expected).max() > tolerance:
+        raise ValueError("linear_rate needs a method with one vector of memory. Use worst_case.")
+    return _Recursion(step, momentum, echo)
+
+
+def _rate_on_quadratics(method: _Recursion, m: float) -> float:
+    """No rate over the whole class can be less."""
+    maps = [[[1 - method.step * c, 1], [-method.echo * c, method.momentum]] for c in (m, 1)]
+    return float(np.abs(np.linalg.eigvals(maps)).max())
+
+
+def _inequalities(points: Points[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's matrix, and its weights on the σ. Those of the pairs (i, *) are σ ≥ 0."""
+    unit = np.eye(len(points.x))[:, :-1]
+    pairs = [(i, j) for i, j in itertools.permutations(range(len(unit)), 2) if j < len(unit) - 1]
+    products = np.array([np.outer(points.v[j], points.w[i] - points.w[j]) for i, j in pairs])
+    return products + products.mT, np.array([unit[j] - unit[i] for i, j in pairs])
+
+
+def _conditions(method: _Recursion, m: float, rate: float) -> list[np.ndarray]:
+    """Two matrices and a vector, all positive if V > 0 and V′ ≤ rate²·V. Each is linear in the
+    unknowns, along its first axis.
+
+    V is a quadratic form in x, u, g and the next g, plus multiples of the two σ.
+    """
+    x, u, *g = np.eye(5)
+    states = [(x, u)]
+    for grad in g[:2]:
+        x, u = x + u - method.step * grad, method.momentum * u - method.echo * grad
+        states.append((x, u))
+    xs, origin = [x for x, _ in states], np.zeros(5)
+    points = Points(np.array([*xs, origin]), np.array([*g, origin]), np.asarray(m))
+    first_two = points._replace(x=points.x[[0, 1, 3], :4], g=points.g[[0, 1, 3], :4])
+    now, after = (np.array([*states[k], g[k], g[k + 1]]) for k in (0, 1))
+
+    forms = np.array([np.outer(*pair) for pair in itertools.combinations_with_replacement(np.eye(4), 2)])
+    forms = forms + forms.mT
+    (positive, positive_sigma), (falling, falling_sigma) = map(_inequalities, (first_two, points))
+    # The unknowns are the form, the weights of the σ, and the multipliers of either condition.
+    sizes = len(forms), 2, len(positive), len(falling)
+    ends = np.cumsum(sizes)
+
+    def placed(**parts: np.ndarray) -> np.ndarray:
+        whole = np.zeros((ends[-1], *next(iter(parts.values())).shape[1:]))
+        for name, part in parts.items():
+            end = ends[["form", "weights", "first", "second"].index(name)]
+            whole[end - len(part) : end] = part
+        return whole
+
+    decrease = rate**2 * now.T @ forms @ now - after.T @ forms @ after
+    signs = [
+        placed(weights=np.eye(2), first=positive_sigma),
+        placed(weights=rate**2 * np.eye(2, 3) - np.eye(2, 3, 1), second=falling_sigma),
+        np.eye(ends[-1])[:, ends[1] :],
+    ]
+    matrices = placed(form=forms, first=positive), placed(form=decrease, second=falling)
+    return [*matrices, np.hstack(signs)]
+
+
+def _has_margin(conditions: list[np.ndarray]) -> bool:
+    """Whether Clarabel finds unknowns that make all conditions positive, as checked without it."""
+    try:
+        import clarabel
+    except ImportError as error:
+        raise ImportError(
+            "linear_rate needs Clarabel, which is the extra `analysis`: pip install clarabel"
+        ) from error
+
+    def packed(matrices: np.ndarray) -> np.ndarray:
+        rows, columns = np.tril_indices(matrices.shape[-1])
+        return matrices[..., rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
+
+    *matrices, signs = conditions
+    entries = np.hstack([signs, *map(packed, matrices)]).T
+    identity = np.hstack([np.ones(signs.shape[1]), *(packed(np.eye(m.shape[-1])) for m in matrices)])
+    # The last unknown is the margin, which is maximised while the traces sum to 1.
+    A = np.block([[identity @ entries, 0], [-entries, identity[:, None]]])
+    cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(signs.shape[1])]
+    cones += [clarabel.PSDTriangleConeT(m.shape[-1]) for m in matrices]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 10 * _ROUNDING
+    no_square, cost = scipy.sparse.csc_matrix((A.shape[1],) * 2), -np.eye(A.shape[1])[-1]
+    problem = no_square, cost, scipy.sparse.csc_matrix(A), np.eye(len(A))[0], cones, settings
+    found = np.nan_to_num(clarabel.DefaultSolver(*problem).solve().x)[:-1]
+    least = [np.linalg.eigvalsh(np.tensordot(found, matrix, 1))[0] for matrix in matrices]
+    return bool(min(*least, (found @ signs).min()) > _ROUNDING * max(np.abs(found).max(), 1))
+
+
+def linear_rate(optimizer: Optimizer, *, smoothness: Scalar, convexity: Scalar) -> float:
+    """The least ρ < 1 for which |x_k − x*| ≤ C·ρᵏ can be proved, or infinity if there is none.
+
+    It bisects on ρ for a function V > 0, quadratic in the last two points and their gradients and
+    linear in their values, with V_{k+1} ≤ ρ²·V_k. From Taylor, Van Scoy and Lessard (2018).
+
+    Args:
+        optimizer: Any optax transform that is linear in the gradients, with constant coefficients
+            and one vector of memory at most.
+        smoothness: The largest curvature of f.
+        convexity: The least, which is positive and below the largest.
+
+    Examples:
+        >>> import vopt
+        >>> optimizer = vopt.triple_momentum(100.0, 1.0)
+        >>> print(f"{vopt.analysis.linear_rate(optimizer, smoothness=100.0, convexity=1.0):.4f}")
+        0.9000
+    """
+    smoothness, convexity = interpolation.check_class(
+        smoothness, checks.positive("convexity", convexity)
+    )
+
+    def stretches(method: Method) -> Response:
+        reading.require_concrete("linear_rate", method, smoothness, convexity)
+        return jax.device_get(_stretches(method))
+
+    method = _recursion(reading.read(optimizer, stretches), float(smoothness))
+    m = float(convexity / smoothness)
+    low = _rate_on_quadratics(method, m)
+    # The rate on quadratics is often the answer, so it is tried first.
+    high, trial = 1.0, low + _PRECISION / 2
+    while high - low > _PRECISION:
+        low, high = (low, trial) if _has_margin(_conditions(method, m, trial)) else (trial, high)
+        trial = (low + high) / 2
+    return high if high < 1 else float("inf")
