@@ -16,11 +16,17 @@ from vopt.analysis.interpolation import Points
 
 _ACCURACY = 1e-8  # the relative gap to aim for
 _LEAST_ACCURACY = 1e-3  # and the worst that is still reported as the worst case
+_WITNESSED = 0.999  # the share of the worst case that its function has to reach
 _ROUGH = 1e-2  # from this gap on, an iterate shows which inequalities it violates
 _PATIENCE = 4  # iterations without a smaller error, after which rounding has taken over
 _ADDED_PER_POINT = 3  # inequalities, in each round
 _MOST_INEQUALITIES = 6_000  # whose Schur complement takes 300 MB
 _CURVATURES = 33  # of the quadratics that give the sizes to start from
+
+
+class Data(NamedTuple):
+    basis: np.ndarray  # x0 and the gradients, one in each row
+    sigma: np.ndarray
 
 
 class Estimate(NamedTuple):
@@ -29,8 +35,10 @@ class Estimate(NamedTuple):
     bound: np.ndarray
     attained: np.ndarray
     multipliers: np.ndarray
-    basis: np.ndarray  # a vector in each row
-    sigma: np.ndarray
+    solution: Data
+    # Nearly as bad, with slack in every inequality. Its function has the same gradient all round
+    # each point, so a run on it does not amplify rounding errors.
+    witness: Data
 
 
 def _points(weights: np.ndarray, convexity: float) -> Points[np.ndarray]:
@@ -54,14 +62,17 @@ def _program(points: Points[np.ndarray], measure: str, pairs: np.ndarray) -> int
 
 
 def _starting_basis(points: Points[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Gradients as large as on the worst quadratic, so that an unstable method starts in scale."""
+    """Points as large as on the worst quadratic, so that an unstable method starts in scale."""
     m, count = float(points.convexity), len(points.x)
     curvatures, sizes = np.linspace(m, 1, _CURVATURES), [1.0]
     gradients, basis = np.eye(count, 1).repeat(_CURVATURES, 1), np.eye(count)
     for k, row in enumerate(points.x[:-1], 1):
         x = row @ gradients
         sizes.append(max(sizes[-1], np.abs(x).max()))
-        gradients[k], basis[k] = curvatures * x, m * row @ basis + (1 - m) * sizes[-1] * basis[k]
+        gradients[k] = curvatures * x
+        # Small enough that all the gradients together move no point by much more than its size.
+        share = 1 / (1 + count**0.5 * np.abs(points.x[:, k]).max())
+        basis[k] = m * row @ basis + (1 - m) * sizes[-1] * share * basis[k]
     return basis, sizes[-1] ** 2
 
 
@@ -77,20 +88,24 @@ def _violations(points: Points[np.ndarray], found: Progress) -> np.ndarray:
 
 def _solve_with(
     points: Points[np.ndarray], measure: str, pairs: np.ndarray
-) -> tuple[list[Progress], np.ndarray]:
+) -> tuple[list[Progress], np.ndarray | None]:
     """The iterates that are dual feasible, and the violations of other pairs that ended them."""
-    program, feasible, stalled = _program(points, measure, pairs), [], 0  # type: ignore[var-annotated]
-    violations = np.zeros(pairs.shape)
+    feasible: list[Progress] = []
+    program, stalled = _program(points, measure, pairs), 0
+    is_left_out = (
+        ~pairs & ~np.eye(len(pairs), dtype=bool) & (np.arange(len(pairs)) < len(pairs) - 1)
+    )
+    violations, is_violated = np.zeros(pairs.shape), False
     for found in interior_point.iterates(program, *_starting_basis(points)):
         least = min((earlier.error for earlier in feasible), default=np.inf)
         stalled = stalled + 1 if least <= min(found.error, _ROUGH) else 0
         feasible += [found] * found.is_dual_feasible
-        violations = np.where(pairs, 0, _violations(points, found))
-        violations[violations <= max(min(found.error, _ROUGH), _ACCURACY)] = 0
+        violations = np.where(is_left_out, _violations(points, found), -np.inf)
+        is_violated = violations.max() > max(min(found.error, _ROUGH), _ACCURACY)
         is_finished = found.error <= _ACCURACY and found.is_dual_feasible
-        if is_finished or stalled == _PATIENCE or (found.error <= _ROUGH and violations.any()):
+        if is_finished or stalled == _PATIENCE or (found.error <= _ROUGH and is_violated):
             break
-    return sorted(feasible, key=lambda found: found.error), violations
+    return sorted(feasible, key=lambda found: found.error), violations if is_violated else None
 
 
 def is_proof(
@@ -116,12 +131,22 @@ def is_proof(
     return bool((left_over.integers >= 0).all()) and exact.is_positive_definite(form + form.T)
 
 
-def _as_estimate(program: interior_point.Program, pairs: np.ndarray, found: Progress) -> Estimate:
+def _multipliers(program: interior_point.Program, pairs: np.ndarray, found: Progress) -> np.ndarray:
     multipliers = np.zeros(pairs.shape)
     multipliers[pairs] = found.y[1:]
     multipliers[:-1, -1] = np.maximum(found.y @ program.B - program.c, 0)
-    bound, attained = np.asarray(found.dual), np.asarray(min(found.primal, found.dual))
-    return Estimate(bound, attained, multipliers, found.factor, np.append(found.sigma, 0))
+    return multipliers
+
+
+def _data(found: Progress) -> Data:
+    return Data(found.factor, np.append(found.sigma, 0))
+
+
+def _witness(points: Points[np.ndarray], iterates: list[Progress]) -> Data:
+    """The iterate near the optimum that is deepest inside all the inequalities."""
+    near = [found for found in iterates if found.primal >= _WITNESSED * iterates[0].primal]
+    is_pair = ~np.eye(len(points.x), dtype=bool)
+    return _data(min(near or iterates, key=lambda found: _violations(points, found)[is_pair].max()))
 
 
 def solve(weights: np.ndarray, convexity: float, measure: str) -> Estimate:
@@ -132,17 +157,19 @@ def solve(weights: np.ndarray, convexity: float, measure: str) -> Estimate:
     with np.errstate(all="ignore"):
         while pairs.sum() <= _MOST_INEQUALITIES:
             feasible, violations = _solve_with(points, measure, pairs)
-            if not violations.any():
+            if violations is None:
                 break
+            # Those that nearly fail come along, or each would cost a round of its own.
             threshold = np.sort(violations, None)[-min(_ADDED_PER_POINT, count) * count]
-            pairs |= (violations >= threshold) & (violations > 0)
+            pairs |= (violations >= threshold) & (violations > -np.inf)
         else:
             raise RuntimeError("The worst case has too many active inequalities. Try fewer steps.")
     program = _program(points, measure, pairs)
     for found in (found for found in feasible if found.error <= _LEAST_ACCURACY):
-        estimate = _as_estimate(program, pairs, found)
-        if is_proof(weights, convexity, measure, estimate.multipliers, float(estimate.bound)):
-            return estimate
+        multipliers = _multipliers(program, pairs, found)
+        if is_proof(weights, convexity, measure, multipliers, found.dual):
+            bound, attained = np.asarray(found.dual), np.asarray(min(found.primal, found.dual))
+            return Estimate(bound, attained, multipliers, _data(found), _witness(points, feasible))
     raise RuntimeError(
         "No bound could be proved in floating point. The method is probably unstable, or converges "
         "past the range of float64. Try fewer steps."

@@ -83,6 +83,13 @@ def of_iteration(
         carry = following
 
 
-def of_results(function: Callable[[PyTree], PyTree], example: jax.ShapeDtypeStruct) -> list[Dependence]:
+def of_results(
+    function: Callable[[PyTree], PyTree], example: jax.ShapeDtypeStruct
+) -> list[Dependence]:
     """The dependence of each leaf of the result on the one argument."""
-    return list(map(_highest, jaxprs.interpret(jax.make_jaxpr(lambda x: function(x))(example), [LINEAR], _rule)))
+    return list(
+        map(
+            _highest,
+            jaxprs.interpret(jax.make_jaxpr(lambda x: function(x))(example), [LINEAR], _rule),
+        )
+    )

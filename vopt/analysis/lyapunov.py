@@ -84,7 +84,9 @@ def _conditions(method: _Recursion, m: float, rate: float) -> list[np.ndarray]:
     first_two = points._replace(x=points.x[[0, 1, 3], :4], g=points.g[[0, 1, 3], :4])
     now, after = (np.array([*states[k], g[k], g[k + 1]]) for k in (0, 1))
 
-    forms = np.array([np.outer(*pair) for pair in itertools.combinations_with_replacement(np.eye(4), 2)])
+    forms = np.array(
+        [np.outer(*pair) for pair in itertools.combinations_with_replacement(np.eye(4), 2)]
+    )
     forms = forms + forms.mT
     (positive, positive_sigma), (falling, falling_sigma) = map(_inequalities, (first_two, points))
     # The unknowns are the form, the weights of the σ, and the multipliers of either condition.
@@ -123,7 +125,9 @@ def _has_margin(conditions: list[np.ndarray]) -> bool:
 
     *matrices, signs = conditions
     entries = np.hstack([signs, *map(packed, matrices)]).T
-    identity = np.hstack([np.ones(signs.shape[1]), *(packed(np.eye(m.shape[-1])) for m in matrices)])
+    identity = np.hstack(
+        [np.ones(signs.shape[1]), *(packed(np.eye(m.shape[-1])) for m in matrices)]
+    )
     # The last unknown is the margin, which is maximised while the traces sum to 1.
     A = np.block([[identity @ entries, 0], [-entries, identity[:, None]]])
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(signs.shape[1])]

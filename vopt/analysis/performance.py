@@ -10,11 +10,11 @@ import numpy as np
 from vopt._core import checks, tracing
 from vopt._core.types import Optimizer, Scalar
 from vopt.analysis import envelope, estimation, interpolation, reading
-from vopt.analysis.estimation import Estimate
+from vopt.analysis.estimation import Data, Estimate
 from vopt.analysis.interpolation import Points
 from vopt.analysis.reading import Method, Response
 
-MOST_STEPS = 200
+MOST_STEPS = 100
 _ROUNDINGS = 4  # more than a change of units can cost, so the bound is rounded by this to be safe
 
 Array = jax.Array | np.ndarray
@@ -27,7 +27,7 @@ class WorstCase:
 
     Attributes:
         bound: No f of the class has a larger measure, from |x0 − x*| ≤ 1.
-        attained: The measure on `f`, by the solver's primal solution.
+        attained: The solver's primal value, which bounds the worst case from below.
         x0: The start for `f`, in N + 2 dimensions.
         multipliers: The proof. Entry [i, j] weighs the inequality that bounds f(x_i) from below by
             f and its gradient at x_j, for smoothness 1. The last row and column are x*'s.
@@ -51,7 +51,7 @@ class WorstCase:
     _measure: str = dataclasses.field(repr=False, metadata={"static": True})
 
     def f(self, x: jax.Array) -> jax.Array:
-        """The worst function, whose minimum is f(0) = 0. It has one derivative."""
+        """A function that reaches 99.9% of the bound. Its minimum is f(0) = 0, and it is only C¹."""
         x = jnp.asarray(x)
         slopes, offsets = (jnp.asarray(part, x.dtype) for part in self._planes)
         smoothness, m = jnp.asarray(self._smoothness, x.dtype), jnp.asarray(self._ratio, x.dtype)
@@ -91,8 +91,9 @@ def _solve_or_infinity(measure: str, response: Response, weights: Array, ratio: 
         estimate = estimation.solve(np.asarray(weights, float), float(ratio), measure)
     except RuntimeError:
         square = np.zeros((count, count))
-        estimate = Estimate(np.asarray(np.inf), np.zeros(()), square, square, square[0])
-    return Estimate(*(np.asarray(part, dtype) for part in estimate))
+        nothing = Data(square, square[0])
+        estimate = Estimate(np.asarray(np.inf), np.zeros(()), square, nothing, nothing)
+    return jax.tree.map(lambda part: np.asarray(part, dtype), estimate)
 
 
 def _placed(weights: Array, basis: Array, ratio: Scalar) -> Points:
@@ -104,18 +105,20 @@ def _placed(weights: Array, basis: Array, ratio: Scalar) -> Points:
 
 def _solve_traced(response: Response, weights: Array, ratio: Scalar, measure: str) -> Estimate:
     """By the envelope theorem, the bound changes as the Lagrangian does at a fixed solution."""
-    number = jax.ShapeDtypeStruct((), weights.dtype)
-    square, vector = (number.update(shape=(len(weights) + 1,) * rank) for rank in (2, 1))
+    number, vector, square = (
+        jax.ShapeDtypeStruct((len(weights) + 1,) * rank, weights.dtype) for rank in range(3)
+    )
+    data = Data(square, vector)  # type: ignore[arg-type]
     estimate = jax.pure_callback(
         functools.partial(_solve_or_infinity, measure),
-        Estimate(number, number, square, square, vector),
+        Estimate(number, number, square, data, data),  # type: ignore[arg-type]
         *jax.lax.stop_gradient((response, weights, ratio)),
         vmap_method="sequential",
     )
-    points = _placed(weights, estimate.basis, ratio)
+    points, sigma = _placed(weights, estimate.solution.basis, ratio), estimate.solution.sigma
     products, weight = interpolation.measured(points, measure)
-    value = (sum(jnp.sum(a * b) for a, b in products) + weight * estimate.sigma[-2]) / (1 - ratio)
-    lagrangian = value - jnp.sum(estimate.multipliers * interpolation.excess(points, estimate.sigma))
+    value = (sum(jnp.sum(a * b) for a, b in products) + weight * sigma[-2]) / (1 - ratio)
+    lagrangian = value - jnp.sum(estimate.multipliers * interpolation.excess(points, sigma))
     change = jnp.nan_to_num(lagrangian - jax.lax.stop_gradient(lagrangian))
     return estimate._replace(bound=estimate.bound + change)
 
@@ -142,7 +145,7 @@ def worst_case(
 
     Args:
         optimizer: Any optax transform that is linear in the gradients.
-        steps: N, from 1 to 200.
+        steps: N, from 1 to 100.
         smoothness: The largest curvature of f.
         convexity: The least, which is below the largest.
         measure: "value" for f − f*, "distance" for |x − x*|², or "gradient" for |∇f|².
@@ -179,8 +182,9 @@ def worst_case(
     else:
         estimate = estimation.solve(np.asarray(weights), float(ratio), measure)
 
-    points, unit = _placed(weights, estimate.basis, ratio), interpolation.unit_of(measure, smoothness)
-    offsets = (estimate.sigma - (points.v * points.w).sum(1)).clip(max=0) / (1 - ratio) ** 2
+    (basis, sigma), unit = estimate.witness, interpolation.unit_of(measure, smoothness)
+    points = _placed(weights, basis, ratio)
+    offsets = (sigma - (points.v * points.w).sum(1)).clip(max=0) / (1 - ratio) ** 2
     bound = unit * estimate.bound * (1 + 2 * _ROUNDINGS * float(np.finfo(estimate.bound.dtype).eps))
     problem = weights, (points.v / (1 - ratio), offsets), smoothness, ratio, measure
     return WorstCase(bound, unit * estimate.attained, points.x[0], estimate.multipliers, *problem)

@@ -11,7 +11,7 @@ from vopt.drivers.minimize.minimize import minimize
 from vopt.drivers.results import Solution
 
 _TOL = 1e-4  # a worst case has too few digits for the default
-_MOST_STEPS = 1_000
+_MOST_STEPS = 400
 
 
 def design(
@@ -58,5 +58,7 @@ def design(
 
     start = trees.as_point(start)
     if not checks.is_traced(start):
-        bound(start)  # inside the search, a method that is refused would only have an infinite bound
+        bound(
+            start
+        )  # inside the search, a method that is refused would only have an infinite bound
     return minimize(bound, start, tol=_TOL, max_steps=_MOST_STEPS)
