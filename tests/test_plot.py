@@ -240,3 +240,14 @@ def test_an_animation_keeps_runs_in_step(tmp_path):
     )
     assert_allclose(seen, [[1, 1], [0.9**5, 0.7**4], [0.9**10, 0.7**4]])
     assert Image.open(tmp_path / "paths.gif").n_frames == 3
+
+
+def test_bounds_are_drawn_to_the_end_of_the_run():
+    path = vopt.run(lambda x: x**2 / 20, 1.0, vopt.momentum(0.0, 1.0), 50)
+    ax = vopt.plot.against_bounds({"descent": path}, {"proved": lambda n: 1 / (4 * n + 2)})
+    counts, bounds = ax.lines[-1].get_data()
+    assert (counts[0], counts[-1]) == (1, 50)
+    assert (np.asarray(path.values)[counts] <= bounds).all()
+    assert [text.get_text() for text in ax.get_legend().texts] == ["descent", "proved"]
+    with pytest.raises(TypeError, match="bounds must be a dict"):
+        vopt.plot.against_bounds(path, 0.1)

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 from experiments import output
 
 # Imported on demand, since each has peers of its own.
-QUICK = ["waiting", "steps", "sweeps", "wwj", "mechanics", "solve", "geometry"]
+QUICK = ["waiting", "steps", "sweeps", "wwj", "mechanics", "solve", "geometry", "analysis"]
 BENCHMARKS = [*QUICK, "training", "cutest"]  # these two take minutes, so they run only by name
 
 

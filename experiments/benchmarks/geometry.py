@@ -34,7 +34,8 @@ def compare(title: str, error: Any, solvers: dict[str, Callable[[int], Any]]) ->
         name: next(n for n in budgets if error(solve(n)) <= ACCURACY)
         for name, solve in solvers.items()
     }
-    timings = race({name: functools.partial(solvers[name], n) for name, n in counts.items()})
+    calls = {name: functools.partial(solvers[name], n) for name, n in counts.items()}
+    timings = race(calls | {"vopt": jax.jit(calls["vopt"])})  # so that f is not traced each time
     cells = {name: f"{duration(t.seconds)} ({counts[name]:,})" for name, t in timings.items()}
     own = timings.pop("vopt")
     peer = min(timings, key=lambda name: timings[name].seconds)

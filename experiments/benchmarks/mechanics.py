@@ -46,8 +46,12 @@ def cases() -> dict[str, tuple[Any, int]]:
 
 def run(out: Path) -> None:
     problem, methods = vopt.problems.rosenbrock(DIMENSION), cases()
-    solve = functools.partial(vopt.run, problem.f, problem.x0, points=False)
-    timings = race({name: functools.partial(solve, *case) for name, case in methods.items()})
+
+    def call(optimizer: Any, steps: int) -> Any:
+        run = jax.jit(lambda x0: vopt.run(problem.f, x0, optimizer, steps, points=False))
+        return functools.partial(run, problem.x0)
+
+    timings = race({name: call(*case) for name, case in methods.items()})
     costs = {name: timings[name].seconds / steps for name, (_, steps) in methods.items()}
     values = {name: np.asarray(timing.result.values) for name, timing in timings.items()}
     assert all(np.isfinite(each).all() for each in values.values())

@@ -1,6 +1,11 @@
-"""The wall time of `minimize` against `optax.lbfgs`."""
+"""The wall time of `minimize` against optax's and Optimistix's quasi-Newton methods.
 
+All are compiled, and each runs for just as many steps as it needs to reach the same value.
+"""
+
+import bisect
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,57 +13,93 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix
 
 import vopt
-from experiments.benchmarks.timing import duration, race, show
+from experiments.benchmarks.timing import duration, race, show, timed
 
 ACCURACY = 1e-10  # of f − f*, as a share of its size at the start
 MOST_STEPS = 20_000
+MOST_FOR_BFGS = 1_000  # unknowns
 
 
-def lbfgs(f: Any, x0: jax.Array, level: float) -> tuple[jax.Array, jax.Array]:
+def by_optax(f: Any, x0: jax.Array, level: float) -> jax.Array:
     """optax's loop, which reuses its line search's gradients, until f is at the level."""
     optimizer, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(f)
 
     def step(carry: Any) -> Any:
-        x, state, evaluations = carry
+        x, state = carry
         value, grad = value_and_grad(x, state=state)
         move, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=f)
-        return x + move, state, evaluations + optax.tree.get(state, "num_linesearch_steps")
+        return x + move, state
 
     def is_above(carry: Any) -> jax.Array:
         value, count = (optax.tree.get(carry[1], name) for name in ("value", "count"))
         return (value > level) & (count < MOST_STEPS)
 
-    x, _, evaluations = jax.lax.while_loop(is_above, step, (x0, optimizer.init(x0), 1))
-    return f(x), evaluations
+    return jax.lax.while_loop(is_above, step, (x0, optimizer.init(x0)))[0]
+
+
+def by_optimistix(kind: Any, f: Any, x0: jax.Array, level: float) -> jax.Array:
+    class ToLevel(kind):
+        def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+            return (state.f_info.f <= level) & ~state.first_step, state.result
+
+    options = {"max_steps": MOST_STEPS, "throw": False}
+    return optimistix.minimise(lambda x, _: f(x), ToLevel(0.0, 0.0), x0, **options).value
 
 
 def steps_to(level: float, f: Any, x0: jax.Array, most: int) -> int:
-    """The fewest steps after which `minimize` has a value at the level."""
-    path = vopt.run(f, x0, vopt.adaptive_momentum(), most, points=False)
-    return int(np.flatnonzero(path.values <= level)[0])
+    """The fewest steps after which `minimize` has a value at the level, or a few more."""
+    counts = np.unique(np.linspace(1, most, 64).astype(int)).tolist()
+    reached = bisect.bisect(
+        counts, 0.5, key=lambda n: vopt.minimize(f, x0, max_steps=n).value <= level
+    )
+    return counts[reached]
 
 
 def row(name: str, problem: vopt.problems.Problem) -> dict[str, Any]:
     f, x0 = problem.f, problem.x0
-    whole = race({"": lambda: vopt.minimize(f, x0)}, rounds=3)[""]
-    level = float(whole.result.value + ACCURACY * (f(x0) - whole.result.value))
-    steps = steps_to(level, f, x0, int(whole.result.steps))
-    while vopt.minimize(f, x0, max_steps=steps).value > level:  # the two loops round differently
-        steps += 1 + steps // 100
-    peer = functools.partial(jax.jit(functools.partial(lbfgs, f)), x0, level)
-    calls = {"vopt": lambda: vopt.minimize(f, x0, max_steps=steps), "optax": peer}
-    own, other = race(calls, rounds=3 if whole.seconds > 0.2 else 15).values()
-    np.testing.assert_array_less(other.result[0], level)
-    return {
-        "problem": name,
-        "evaluations": f"{own.result.evaluations:,} / {other.result[1]:,}",
-        "time": f"{duration(own.seconds)} / {duration(other.seconds)}",
-        "optax over vopt": f"{other.seconds / own.seconds:.2f}",
-        "compiling": f"{whole.compiling:.1f} s / {other.compiling:.1f} s",
-        "vopt to its own stop": duration(whole.seconds),
+    whole = vopt.minimize(f, x0)
+    level = float(whole.value + ACCURACY * (f(x0) - whole.value))
+    steps = steps_to(level, f, x0, int(whole.steps))
+    solvers: dict[str, Callable[..., jax.Array]] = {
+        "minimize": lambda f, x0, _: vopt.minimize(f, x0, max_steps=steps).x,
+        "optax.lbfgs": by_optax,
+        "Optimistix LBFGS": functools.partial(by_optimistix, optimistix.LBFGS),
     }
+    if x0.size <= MOST_FOR_BFGS:
+        solvers["Optimistix BFGS"] = functools.partial(by_optimistix, optimistix.BFGS)
+    calls = {
+        label: functools.partial(jax.jit(functools.partial(solver, f)), x0, level)
+        for label, solver in solvers.items()
+    }
+    timings = race(calls, rounds=3 if x0.size > 1_000 else 15)
+    seconds = {n: t.seconds for n, t in timings.items() if f(t.result) <= level * (1 + 1e-12)}
+    cells = {n: duration(seconds[n]) if n in seconds else "fails" for n in timings}
+    own = seconds.pop("minimize")
+    evaluations = f"{vopt.minimize(f, x0, max_steps=steps).evaluations} ({whole.evaluations})"
+    ratio = f"{min(seconds.values()) / own:.2f}"
+    return {"problem": name, "evaluations (to CONVERGED)": evaluations, "ratio": ratio} | cells
+
+
+def first_call(problem: vopt.problems.Problem) -> dict[str, str]:
+    f, x0, solver = problem.f, problem.x0, optimistix.LBFGS(1e-8, 1e-8)
+    calls = {
+        "minimize": lambda: vopt.minimize(f, x0),
+        "Optimistix LBFGS": lambda: optimistix.minimise(
+            lambda x, _: f(x), solver, x0, max_steps=999
+        ),
+    }
+
+    def cold(call: Callable[[], Any]) -> float:
+        jax.clear_caches()
+        return timed(call)[0]
+
+    own, peer = np.median([[cold(call) for call in calls.values()] for _ in range(3)], axis=0)
+    return dict(
+        zip([*calls, "ratio"], [duration(own), duration(peer), f"{peer / own:.2f}"], strict=True)
+    )
 
 
 def classifier(samples: int, features: int, classes: int) -> vopt.problems.Problem:
@@ -72,12 +113,13 @@ def classifier(samples: int, features: int, classes: int) -> vopt.problems.Probl
 
 def run(out: Path) -> None:
     problems = vopt.problems
+    show("The first call, with compile time", [first_call(problems.rosenbrock(30))])
     cases = {
         "Rosenbrock, 2": problems.rosenbrock(2),
         "Rosenbrock, 30": problems.rosenbrock(30),
         "quadratic, 1,000": problems.quadratic(1_000, 0.99),
-        "quadratic, 100,000": problems.quadratic(100_000, 0.9),
         "softmax on 5,000 samples, 1,010": classifier(5_000, 100, 10),
+        "quadratic, 100,000": problems.quadratic(100_000, 0.9),
+        "quadratic, 10⁶": problems.quadratic(10**6, 0.5),
     }
-    title = f"To {ACCURACY:g} of the first residual: vopt.minimize / optax.lbfgs"
-    show(title, [row(*case) for case in cases.items()])
+    show(f"To {ACCURACY:g} of the first residual", [row(*case) for case in cases.items()])

@@ -28,6 +28,9 @@ def calls(problem: vopt.problems.Problem, by_hand: Any, h: float, steps: int) ->
     )
     never = optimistix.OptaxMinimiser(constant, rtol=0, atol=0)
 
+    def run(x: Any) -> vopt.Trajectory:
+        return vopt.run(f, x, nesterov, steps, points=False)
+
     def scan(optimizer_at: Any) -> Any:
         return functools.partial(jax.jit(lambda x: peers.optax_scan(f, x, optimizer_at, steps)), x0)
 
@@ -36,7 +39,8 @@ def calls(problem: vopt.problems.Problem, by_hand: Any, h: float, steps: int) ->
         return optimistix.minimise(lambda x, _: f(x), never, x, max_steps=steps, throw=False).value
 
     return {
-        "vopt": lambda: vopt.run(f, x0, nesterov, steps, points=False),
+        "vopt": functools.partial(jax.jit(run), x0),
+        "vopt, not under jit": lambda: run(x0),
         "by hand": scan(peers.scheduled_by_hand(h)),
         "injected": scan(peers.scheduled_by_injection(h)),
         "optax, constant": scan(lambda k: constant),
@@ -47,17 +51,19 @@ def calls(problem: vopt.problems.Problem, by_hand: Any, h: float, steps: int) ->
 
 
 def in_a_long_run(problem: vopt.problems.Problem, h: float, steps: int) -> str:
-    """The ratio to scheduled optax where the cost of a call no longer counts."""
+    """The ratio to scheduled optax without jit, where the cost of a call no longer counts."""
     runners = calls(problem, None, h, steps)
-    own, *scheduled = race({n: runners[n] for n in ("vopt", "by hand", "injected")}, 15).values()
+    names = "vopt, not under jit", "by hand", "injected"
+    own, *scheduled = race({name: runners[name] for name in names}, 5).values()
     return f"{min(peer.seconds for peer in scheduled) / own.seconds:.2f}"
 
 
 def row(name: str, problem: vopt.problems.Problem, by_hand: Any, h: float, steps: int) -> Any:
     runners = calls(problem, by_hand, h, steps)
+    del runners["vopt, not under jit"]
     if name == "Rosenbrock-30" and (in_c := peers.c_rosenbrock()):
         runners["C"] = lambda: in_c(problem.x0, h, steps)
-    timings = race(runners, rounds=3 if problem.x0.size > 10**5 else 15)
+    timings = race(runners, rounds=3 if problem.x0.size > 10**5 else 7)
     own = timings.pop("vopt")
     for same_method in timings.keys() & {"NumPy", "C"}:
         np.testing.assert_allclose(timings[same_method].result[1][:50], own.result.values[:50])
@@ -66,10 +72,10 @@ def row(name: str, problem: vopt.problems.Problem, by_hand: Any, h: float, steps
         peer: f"{timing.seconds / own.seconds:.2f}"
         for peer, timing in ({"optax, scheduled": scheduled} | timings).items()
     }
-    longer = in_a_long_run(problem, h, 25 * steps) if problem.x0.size < 10**5 else ""
+    longer = in_a_long_run(problem, h, 100 * steps) if problem.x0.size < 10**5 else ""
     compiling = f"{own.compiling:.1f} s / {scheduled.compiling:.1f} s"
     first = {"problem": name, "vopt": duration(own.seconds / steps), "compiling": compiling}
-    return first | {"optax, scheduled": "", "the same, 25 times the steps": longer} | ratios
+    return first | {"optax, scheduled": "", "no jit, 100 times the steps": longer} | ratios
 
 
 def run(out: Path) -> None:

@@ -14,7 +14,7 @@ class Timing(NamedTuple):
     result: Any
 
 
-def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
@@ -22,13 +22,13 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 def _warm(call: Callable[[], Any]) -> float:
     """A short call is repeated, or it would pay for the caches that the one before it emptied."""
-    seconds = _timed(call)[0]
-    return seconds if seconds > 0.02 else statistics.median(_timed(call)[0] for _ in range(3))
+    seconds = timed(call)[0]
+    return seconds if seconds > 0.02 else statistics.median(timed(call)[0] for _ in range(3))
 
 
 def race(calls: Mapping[str, Callable[[], Any]], rounds: int = 9) -> dict[str, Timing]:
     """Time the calls in turn, round after round, so that a slow spell falls on all alike."""
-    first = {name: _timed(call) for name, call in calls.items()}
+    first = {name: timed(call) for name, call in calls.items()}
     later = [[_warm(call) for call in calls.values()] for _ in range(rounds)]
     medians = dict(zip(calls, map(statistics.median, zip(*later, strict=True)), strict=True))
     return {

@@ -44,7 +44,8 @@ def textbook(f: Any, x0: Any, h: float, steps: int) -> Any:
 
 
 def runner(problem: vopt.problems.Problem, optimizer: Any, steps: int) -> Any:
-    return functools.partial(vopt.run, problem.f, problem.x0, optimizer, steps, points=False)
+    run = jax.jit(lambda x0: vopt.run(problem.f, x0, optimizer, steps, points=False))
+    return functools.partial(run, problem.x0)
 
 
 def step_costs(h: float = 0.01, steps: int = 4_000) -> None:

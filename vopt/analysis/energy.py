@@ -41,9 +41,9 @@ def _probe(method: Method, *, steps: int) -> tuple[jax.Array, jax.Array, jax.Arr
 def _check_conditions(mu: np.ndarray, eta: np.ndarray, misfit: np.ndarray) -> None:
     """For η in units of 1/smoothness. Only the first failure counts, as it spoils the probe."""
     conditions = {
-        "η_k > 0, but η_k·smoothness is {eta:.6g}": eta > 0,
         "Nesterov's form y′ = x − η·∇f(x), x′ = y′ + μ·(y′ − y), with y from eval_params, "
-        "which this method does not have": misfit <= _MISFIT,
+        "which this method does not have": ~(misfit > _MISFIT),
+        "η_k > 0, but η_k·smoothness is {eta:.6g}": eta > 0,
         "η_k ≤ 1/smoothness, but η_k·smoothness is {eta:.6g}": eta <= 1 + _ROUNDING,
         "μ_k ≥ 0, but μ_k is {mu:.6g}": mu >= -_ROUNDING,
     }
@@ -90,7 +90,7 @@ def guarantee(optimizer: Optimizer, steps: int, *, smoothness: Scalar = 1.0) -> 
     This takes the best t_N ≥ 1. The argument follows Attouch and Cabot (2018).
 
     Args:
-        optimizer: Any optax transform of that form, which gradient descent has too.
+        optimizer: Any optax transform of that form.
         steps: N, from 1 to 10⁷.
         smoothness: The largest curvature of f.
 

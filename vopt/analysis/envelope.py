@@ -33,12 +33,8 @@ def _best_weights(slopes: jax.Array, heights: jax.Array) -> jax.Array:
         grad = gradient(alpha)
         active = (alpha > 0) | (was_whole & (jnp.arange(count) == grad.argmin()))
         border = active.astype(alpha.dtype)
-        matrix = jnp.where(
-            active[:, None] & active[None], gram + ridge, jnp.eye(count, dtype=alpha.dtype)
-        )
-        system = jnp.block(
-            [[matrix, border[:, None]], [border[None], jnp.zeros((1, 1), alpha.dtype)]]
-        )
+        matrix = jnp.where(active[:, None] & active[None], gram + ridge, jnp.diag(1 - border))
+        system = jnp.block([[matrix, border[:, None]], [jnp.pad(border, (0, 1))[None]]])
         move = jnp.linalg.solve(system, -jnp.pad(border * (grad - alpha @ grad), (0, 1)))[:-1]
         room = jnp.where(move < 0, -alpha / move, jnp.inf)
         length = jnp.minimum(room.min(), 1)

@@ -92,16 +92,15 @@ def _solve_with(
     """The iterates that are dual feasible, and the violations of other pairs that ended them."""
     feasible: list[Progress] = []
     program, stalled = _program(points, measure, pairs), 0
-    is_left_out = (
-        ~pairs & ~np.eye(len(pairs), dtype=bool) & (np.arange(len(pairs)) < len(pairs) - 1)
-    )
+    is_left_out = ~pairs & ~np.eye(len(pairs), dtype=bool)
+    is_left_out[:, -1] = False
     violations, is_violated = np.zeros(pairs.shape), False
     for found in interior_point.iterates(program, *_starting_basis(points)):
         least = min((earlier.error for earlier in feasible), default=np.inf)
         stalled = stalled + 1 if least <= min(found.error, _ROUGH) else 0
         feasible += [found] * found.is_dual_feasible
         violations = np.where(is_left_out, _violations(points, found), -np.inf)
-        is_violated = violations.max() > max(min(found.error, _ROUGH), _ACCURACY)
+        is_violated = bool(violations.max() > max(min(found.error, _ROUGH), _ACCURACY))
         is_finished = found.error <= _ACCURACY and found.is_dual_feasible
         if is_finished or stalled == _PATIENCE or (found.error <= _ROUGH and is_violated):
             break

@@ -3,9 +3,9 @@
     maximise    ⟨C, G⟩ + c·σ      over G ⪰ 0 and σ ≥ 0
     subject to  a_eᵀ·G·b_e + B_e·σ ≤ r_e,   with the multiplier y_e, for each constraint e
 
-It is Mehrotra's predictor and corrector with the scaling of Nesterov and Todd, as Vandenberghe (2010)
-sets it out. General solvers form a matrix over all the entries of G, which is where their time goes.
-Here the Schur complement comes from inner products of the vectors a and b.
+It is Mehrotra's predictor and corrector, with the scaling of Nesterov and Todd. General solvers
+form a matrix over all the entries of G, which is where their time goes. Here the Schur complement
+comes from inner products of the vectors a and b.
 """
 
 import contextlib

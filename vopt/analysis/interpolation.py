@@ -6,7 +6,7 @@ Take smoothness 1, convexity m < 1, x* = 0 and f* = 0. With v = g − m·x, w = 
     σ_j − σ_i + v_j·(w_i − w_j) ≤ 0      for every ordered pair of points,
 
 among which x* has v = w = σ = 0. Here each vector is a row of weights on some basis, so an inner
-product is linear in that basis's Gram matrix. The rows may be floats, JAX's arrays or exact numbers.
+product is linear in that basis's Gram matrix. Rows hold floats, tracers or exact numbers.
 """
 
 from typing import Generic, NamedTuple, TypeVar

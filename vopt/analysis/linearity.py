@@ -83,13 +83,7 @@ def of_iteration(
         carry = following
 
 
-def of_results(
-    function: Callable[[PyTree], PyTree], example: jax.ShapeDtypeStruct
-) -> list[Dependence]:
-    """The dependence of each leaf of the result on the one argument."""
-    return list(
-        map(
-            _highest,
-            jaxprs.interpret(jax.make_jaxpr(lambda x: function(x))(example), [LINEAR], _rule),
-        )
-    )
+def of_results(function: Callable[[PyTree], PyTree], example: PyTree) -> list[Dependence]:
+    """The dependence of each leaf of the result on the one array that is the argument."""
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(example)
+    return list(map(_highest, jaxprs.interpret(jaxpr, [LINEAR], _rule)))

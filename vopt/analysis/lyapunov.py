@@ -16,7 +16,7 @@ from vopt.analysis.interpolation import Points
 from vopt.analysis.reading import Method, Response
 
 _UPDATES = 8  # in each stretch that is read
-_COUNTS = np.int32([0, *2 ** np.arange(3, 31)])  # at which the stretches begin
+_COUNTS = np.array([0, *2 ** np.arange(3, 31)], np.int32)  # at which the stretches begin
 _MISFIT = 1e-6  # by which coefficients may differ and still count as constant
 _PRECISION = 1e-6  # of the rate
 _ROUNDING = 1e-13  # a margin must exceed this, where the terms of the proof sum to 1
@@ -69,10 +69,10 @@ def _inequalities(points: Points[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _conditions(method: _Recursion, m: float, rate: float) -> list[np.ndarray]:
-    """Two matrices and a vector, all positive if V > 0 and V′ ≤ rate²·V. Each is linear in the
-    unknowns, along its first axis.
+    """Two matrices and a vector, which are all positive if V > 0 and V′ ≤ rate²·V.
 
-    V is a quadratic form in x, u, g and the next g, plus multiples of the two σ.
+    V is a quadratic form in x, u, g and the next g, plus multiples of the two σ. Each condition is
+    linear in the unknowns, and has a first axis for them.
     """
     x, u, *g = np.eye(5)
     states = [(x, u)]
@@ -82,32 +82,23 @@ def _conditions(method: _Recursion, m: float, rate: float) -> list[np.ndarray]:
     xs, origin = [x for x, _ in states], np.zeros(5)
     points = Points(np.array([*xs, origin]), np.array([*g, origin]), np.asarray(m))
     first_two = points._replace(x=points.x[[0, 1, 3], :4], g=points.g[[0, 1, 3], :4])
-    now, after = (np.array([*states[k], g[k], g[k + 1]]) for k in (0, 1))
-
-    forms = np.array(
-        [np.outer(*pair) for pair in itertools.combinations_with_replacement(np.eye(4), 2)]
-    )
-    forms = forms + forms.mT
     (positive, positive_sigma), (falling, falling_sigma) = map(_inequalities, (first_two, points))
+    unit = np.eye(4)
+    forms = np.array([np.outer(unit[i], unit[j]) for i, j in zip(*np.tril_indices(4), strict=True)])
+    forms = forms + forms.mT
+
     # The unknowns are the form, the weights of the σ, and the multipliers of either condition.
-    sizes = len(forms), 2, len(positive), len(falling)
-    ends = np.cumsum(sizes)
-
-    def placed(**parts: np.ndarray) -> np.ndarray:
-        whole = np.zeros((ends[-1], *next(iter(parts.values())).shape[1:]))
-        for name, part in parts.items():
-            end = ends[["form", "weights", "first", "second"].index(name)]
-            whole[end - len(part) : end] = part
-        return whole
-
+    ends = np.cumsum([len(forms), 2, len(positive), len(falling)])
+    form, weights, first, second = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
+    now, after = (np.array([*states[k], g[k], g[k + 1]]) for k in (0, 1))
     decrease = rate**2 * now.T @ forms @ now - after.T @ forms @ after
-    signs = [
-        placed(weights=np.eye(2), first=positive_sigma),
-        placed(weights=rate**2 * np.eye(2, 3) - np.eye(2, 3, 1), second=falling_sigma),
-        np.eye(ends[-1])[:, ends[1] :],
+    decrease_of_sigma = rate**2 * np.eye(2, 3) - np.eye(2, 3, 1)
+    signs = weights + first @ positive_sigma, weights @ decrease_of_sigma + second @ falling_sigma
+    return [
+        np.tensordot(form, forms, 1) + np.tensordot(first, positive, 1),
+        np.tensordot(form, decrease, 1) + np.tensordot(second, falling, 1),
+        np.hstack([*signs, first, second]),
     ]
-    matrices = placed(form=forms, first=positive), placed(form=decrease, second=falling)
-    return [*matrices, np.hstack(signs)]
 
 
 def _has_margin(conditions: list[np.ndarray]) -> bool:
@@ -125,9 +116,8 @@ def _has_margin(conditions: list[np.ndarray]) -> bool:
 
     *matrices, signs = conditions
     entries = np.hstack([signs, *map(packed, matrices)]).T
-    identity = np.hstack(
-        [np.ones(signs.shape[1]), *(packed(np.eye(m.shape[-1])) for m in matrices)]
-    )
+    identities = [packed(np.eye(matrix.shape[-1])) for matrix in matrices]
+    identity = np.hstack([np.ones(signs.shape[1]), *identities])
     # The last unknown is the margin, which is maximised while the traces sum to 1.
     A = np.block([[identity @ entries, 0], [-entries, identity[:, None]]])
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(signs.shape[1])]

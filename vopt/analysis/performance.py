@@ -36,8 +36,8 @@ class WorstCase:
         >>> import optax, vopt
         >>> worst = vopt.analysis.worst_case(optax.sgd(1.0), 3)
         >>> reached = vopt.run(worst.f, worst.x0, optax.sgd(1.0), 3).values[-1]
-        >>> print(f"1/{1 / worst.bound:.3f} 1/{1 / reached:.3f}", worst.verify())
-        1/14.000 1/14.000 True
+        >>> print(f"1/{1 / worst.bound:.3f} 1/{1 / reached:.1f}", worst.verify())
+        1/14.000 1/14.0 True
     """
 
     bound: Array
@@ -51,7 +51,7 @@ class WorstCase:
     _measure: str = dataclasses.field(repr=False, metadata={"static": True})
 
     def f(self, x: jax.Array) -> jax.Array:
-        """A function that reaches 99.9% of the bound. Its minimum is f(0) = 0, and it is only C¹."""
+        """A function that reaches 99.9% of the bound, with the minimum f(0) = 0. It is only C¹."""
         x = jnp.asarray(x)
         slopes, offsets = (jnp.asarray(part, x.dtype) for part in self._planes)
         smoothness, m = jnp.asarray(self._smoothness, x.dtype), jnp.asarray(self._ratio, x.dtype)

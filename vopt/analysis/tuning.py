@@ -58,7 +58,5 @@ def design(
 
     start = trees.as_point(start)
     if not checks.is_traced(start):
-        bound(
-            start
-        )  # inside the search, a method that is refused would only have an infinite bound
+        bound(start)  # to raise any refusal, which inside the search would be an infinite bound
     return minimize(bound, start, tol=_TOL, max_steps=_MOST_STEPS)

@@ -1,9 +1,10 @@
 """Work between compiled calls, which is done in NumPy so that nothing more is compiled."""
 
 import math
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
@@ -43,6 +44,15 @@ def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def full(
+    shape: tuple[int, ...], value: jax.typing.ArrayLike, dtype: jax.typing.DTypeLike
+) -> jax.Array:
+    """An argument for a compiled call. `jnp.full` would compile once for each shape and dtype."""
+    if shape and tracing.is_out_of_reach():  # there a large array would be compiled in
+        return jnp.full(shape, value, dtype)
+    return cast(jax.Array, np.full(shape, value, dtype))
 
 
 def is_local(tree: PyTree) -> bool:

@@ -154,7 +154,7 @@ def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> I
     is_usable = wanted & (root > 0) & is_in_range
     # A pair of zeros changes nothing in V and A, and spares a choice between large matrices.
     s, y = jnp.where(is_usable, s, 0), jnp.where(is_usable, y, 0)
-    form = H._form._make(H._form.emptied(H.pairs == 0))
+    form = H._replace(matrices=H._form.emptied(H.pairs == 0))._form
     pairs = jnp.where(is_usable, optax.safe_increment(H.pairs), H.pairs)
     diagonal = optax.tree.where(is_usable, scaled[2:], H[2:])
     return InverseHessian(pairs, form.with_pair(s, y, H.pairs), *diagonal)

@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_Runs = Trajectory | Mapping[Any, Trajectory]
+Runs = Trajectory | Mapping[Any, Trajectory]
 
 
-def _batches(runs: _Runs) -> list[tuple[Any, Trajectory]]:
+def _batches(runs: Runs) -> list[tuple[Any, Trajectory]]:
     batches = list(runs.items()) if isinstance(runs, Mapping) else [(None, runs)]
     if not batches:
         raise ValueError("runs is empty. Pass a Trajectory, or a dict from labels to them.")
@@ -37,7 +37,7 @@ def _batches(runs: _Runs) -> list[tuple[Any, Trajectory]]:
     return batches
 
 
-def _lines(ax: Axes, runs: _Runs, style: dict[str, Any]) -> Iterator[tuple[Trajectory, Any]]:
+def _lines(ax: Axes, runs: Runs, style: dict[str, Any]) -> Iterator[tuple[Trajectory, Any]]:
     """Each single run with an empty line. A batch has one colour and one entry in the legend."""
     from matplotlib import cbook, lines
 
@@ -63,7 +63,7 @@ def _in_scale(run: Trajectory, values: np.ndarray, growth: float) -> np.ndarray:
     return np.abs(values) <= ceiling
 
 
-def residuals(runs: _Runs, *, minimum: float = 0.0, ax: Axes | None = None, **style: Any) -> Axes:
+def residuals(runs: Runs, *, minimum: float = 0.0, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw f − f* against the update count on log-log axes, which omit k = 0 and f ≤ f*.
 
     A cross marks a diverged run's last good update, on the top edge if it has left the view.
@@ -129,7 +129,7 @@ def _contours(ax: Axes, f: Objective, like: PyTree) -> None:
 
 
 def _draw_paths(
-    runs: _Runs, f: Objective | None, ax: Axes | None, style: dict[str, Any]
+    runs: Runs, f: Objective | None, ax: Axes | None, style: dict[str, Any]
 ) -> tuple[Axes, list[Any]]:
     """The axes, and each run's update counts with its line."""
     for _, batch in _batches(runs):
@@ -154,7 +154,7 @@ def _draw_paths(
     return ax, drawn
 
 
-def paths(runs: _Runs, f: Objective | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+def paths(runs: Runs, f: Objective | None = None, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the paths of runs with two unknowns.
 
     A diverged run ends in a cross, at its last point before f blows up.
@@ -177,7 +177,7 @@ def paths(runs: _Runs, f: Objective | None = None, *, ax: Axes | None = None, **
 
 
 def animate(
-    runs: _Runs,
+    runs: Runs,
     f: Objective | None = None,
     *,
     frames: int = 60,

@@ -25,7 +25,7 @@ class Neighbourhood(NamedTuple):
     """The surroundings of x."""
 
     gradient: jax.Array  # at x
-    # Takes a residual and the evaluations so far. Gives any multiple of an estimate of H⁻¹·residual.
+    # From a residual and the evaluations so far to any multiple of an estimate of H⁻¹·residual.
     precondition: Callable[[jax.Array, jax.Array], jax.Array]
     radius: jax.Array  # the longest Newton step for which x still counts as a minimiser
     level: jax.Array  # a slope below this changes f by no more than rounding, over a whole unit

@@ -50,7 +50,7 @@ def _root_jvp(
     return (x, value), (unravel(x_dot), value_dot)
 
 
-_root.defjvp(_root_jvp, symbolic_zeros=True)  # type: ignore[arg-type]
+_root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
 def as_root(

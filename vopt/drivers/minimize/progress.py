@@ -10,12 +10,13 @@ import optax
 from vopt._core import trees
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
+from vopt.drivers import host
 from vopt.drivers.results import Status
 
 RUNNING = np.int32(-1)  # in place of a status
 # Progress is given up for lost after a third of the steps without any.
 _LEAST_PATIENCE, _PATIENCE_DIVISOR = 50, 3
-_NEVER = np.int32(-(2**30))
+_NEVER = -(2**30)  # a step long before the first
 _ROUNDINGS = 4  # values that differ by fewer roundings than this are a tie
 
 
@@ -37,9 +38,9 @@ class Progress(NamedTuple):
 
 
 def before_start(unknown: Candidate) -> Progress:
-    """In NumPy's numbers, which compile nothing. `unknown` has an infinite rank and steepness."""
-    rank, steepness = unknown.rank, unknown.steepness
-    return Progress(unknown, rank, rank, steepness, np.int32(0), _NEVER)  # type: ignore[arg-type]
+    """`unknown` has an infinite rank and steepness."""
+    steps = (host.full((), step, np.int32) for step in (0, _NEVER))
+    return Progress(unknown, unknown.rank, unknown.rank, unknown.steepness, *steps)
 
 
 def is_finite(candidate: Candidate) -> jax.Array:

@@ -62,14 +62,14 @@ def _turn(task: Task, allowance: jax.Array, loop: Loop) -> Loop:
 
 
 def _before_start(task: Task) -> Loop:
-    """The loop before any evaluation. Its numbers are NumPy's, so that nothing is compiled."""
+    """The loop before any evaluation. Nothing is compiled to make it."""
     x0, dtype = task.x0, trees.real_dtype(task.x0)
-    unknowns = jax.eval_shape(trees.as_vector, x0).size
-    vector = (jnp if tracing.is_out_of_reach(task) else np).zeros(unknowns, dtype)
-    highest = np.full((), np.inf, task.landscape.evaluate.code.shapes[0].dtype)
-    zero, none = np.zeros((), dtype), np.int32(0)
-    unknown = Candidate(x0, x0, highest, highest, np.full((), np.inf, dtype))
+    vector = host.full(jax.eval_shape(trees.as_vector, x0).shape, 0, dtype)
+    zero, none = host.full((), 0, dtype), host.full((), 0, np.int32)
+    highest = host.full((), np.inf, task.landscape.evaluate.code.shapes[0].dtype)
+    unknown = Candidate(x0, x0, highest, highest, host.full((), np.inf, dtype))
     model = curvature.Model(vector, vector, vector, vector, zero, zero, none)
+    running = host.full((), RUNNING, np.int32)
     # The start is judged after its evaluation as an iterate, or else before the first step.
     judges_iterates = task.landscape.judges_iterates
     return Loop(
@@ -78,13 +78,13 @@ def _before_start(task: Task) -> Loop:
         candidate=unknown,
         progress=progress.before_start(unknown),
         round=Round(none, x0, zero, highest),
-        is_due=np.bool_(not judges_iterates),
-        decision=Decision(vector, zero, RUNNING),
-        inspection=Inspection(inspection.IDLE, model, x0),
+        is_due=host.full((), not judges_iterates, bool),
+        decision=Decision(vector, zero, running),
+        inspection=Inspection(host.full((), inspection.IDLE, np.int32), model, x0),
         escaped_from=highest,
-        steps=np.int32(-judges_iterates),
+        steps=host.full((), -judges_iterates, np.int32),
         evaluations=none,
-        status=RUNNING,
+        status=running,
     )
 
 
