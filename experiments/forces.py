@@ -1,6 +1,6 @@
 """How the strength ε of the force trades oscillation against stability.
 
-On a quadratic, a mode of curvature L is damped while (η + 2μ·d)·L < 2(1 + μ), with d = −(ε/h)·η.
+On a quadratic, a mode of curvature ℓ is damped while (η + 2μ·d)·ℓ < 2(1 + μ), with d = −(ε/h)·η.
 """
 
 from pathlib import Path

@@ -1,7 +1,7 @@
 """Steps to a tolerance over (n, h) and (λ, h), with the stability boundary from theory.
 
-On a quadratic, a mode of curvature L is damped while ηL < 2(1 + μ) under heavy ball, and while
-ηL < 2(1 + μ)/(1 + 2μ) under Nesterov's method. The stiffest mode decides.
+On a quadratic, a mode of curvature ℓ is damped while ηℓ < 2(1 + μ) under heavy ball, and while
+ηℓ < 2(1 + μ)/(1 + 2μ) under Nesterov's method. The stiffest mode decides.
 """
 
 import functools
@@ -37,7 +37,7 @@ def outcome(problem: vopt.problems.Problem, method: Any, family: Any, friction: 
 
 
 def load(method: str, name: str, friction: Any, h: Any, curvature: float) -> Any:
-    """ηL over its limit, from the closed forms of μ and η as k grows. Above 1 a mode grows."""
+    """ηℓ over its limit, from the closed forms of μ and η as k grows. Above 1 a mode grows."""
     rate = friction * h if name == "λ" else 0 * friction * h
     mu, eta = np.exp(-rate), 2 * h**2 / (1 + np.exp(rate))
     return eta * curvature / (2 * (1 + mu) / (1 + 2 * mu if method == "Nesterov" else 1))

@@ -19,12 +19,13 @@ from vopt.lagrangians.families import (
 from vopt.lagrangians.rules import coefficients
 from vopt.methods.adaptive import adaptive_momentum
 from vopt.methods.bregman import bregman
-from vopt.methods.momentum import forced, heavy_ball, momentum, nesterov
+from vopt.methods.momentum import momentum
 from vopt.methods.optimal import optimized_gradient, triple_momentum
 from vopt.methods.quasi_newton import quasi_newton
 from vopt.methods.reporting import eval_params
 from vopt.methods.restart import restart
 from vopt.methods.taylor.step import taylor_step
+from vopt.methods.variational import forced, heavy_ball, nesterov
 from vopt.methods.wwj import wwj
 
 __all__ = [

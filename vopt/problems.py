@@ -9,7 +9,7 @@ import numpy as np
 
 from vopt._core import checks
 from vopt._core.trees import as_float
-from vopt._core.types import Objective
+from vopt._core.types import Numbers, Objective, PyTree
 
 __all__ = ["Problem", "log_loss", "logits", "quadratic", "rosenbrock", "yatf"]
 
@@ -106,7 +106,7 @@ def yatf() -> Problem:
     return Problem(_yatf, jnp.array([-0.25, 0.35]), -0.6574000294758537, argmin)
 
 
-def logits(params: Any, features: Any, *, reference_class: bool = False) -> jax.Array:
+def logits(params: PyTree, features: Numbers, *, reference_class: bool = False) -> jax.Array:
     """The class scores w·x + b of the model that `log_loss` trains, one row for each sample.
 
     Args:
@@ -124,7 +124,7 @@ def logits(params: Any, features: Any, *, reference_class: bool = False) -> jax.
     return inputs @ (jnp.pad(params, ((0, 0), (0, 1))) if reference_class else params)
 
 
-def _count_classes(labels: Any, classes: int | None) -> int:
+def _count_classes(labels: Numbers, classes: int | None) -> int:
     if checks.is_traced(labels):
         if classes is None:
             raise TypeError("classes must be given when the labels are traced.")
@@ -137,7 +137,7 @@ def _count_classes(labels: Any, classes: int | None) -> int:
 
 
 def log_loss(
-    features: Any, labels: Any, *, classes: int | None = None, reference_class: bool = False
+    features: Numbers, labels: Numbers, *, classes: int | None = None, reference_class: bool = False
 ) -> Problem:
     """The multinomial log-loss f(w, b) = −mean(log softmax(w·x + b)_label), from 0.
 
@@ -157,25 +157,25 @@ def log_loss(
         >>> print(problem.x0.shape, f"{problem.f(problem.x0):.4f}")  # log 3
         (2, 3) 1.0986
     """
-    features = as_float(features)
-    labels = labels if checks.is_traced(labels) else np.asarray(labels)
-    if features.ndim != 2 or not len(features) or labels.shape != features.shape[:1]:
+    inputs = as_float(features)
+    targets = jnp.asarray(labels) if checks.is_traced(labels) else np.asarray(labels)
+    if inputs.ndim != 2 or not len(inputs) or targets.shape != inputs.shape[:1]:
         raise ValueError(
             "features must have one row for each label, and at least one, but their shapes are "
-            f"{features.shape} and {labels.shape}."
+            f"{inputs.shape} and {targets.shape}."
         )
-    if not jnp.issubdtype(labels.dtype, jnp.integer):
-        raise TypeError(f"labels must be whole numbers from 0, but have dtype {labels.dtype}.")
-    classes = _count_classes(labels, classes)
-    own = jax.nn.one_hot(labels, classes, dtype=bool, axis=0)
-    shape = (features.shape[1] + 1, classes - reference_class)
+    if not jnp.issubdtype(targets.dtype, jnp.integer):
+        raise TypeError(f"labels must be whole numbers from 0, but have dtype {targets.dtype}.")
+    classes = _count_classes(targets, classes)
+    own = jax.nn.one_hot(targets, classes, dtype=bool, axis=0)
+    shape = (inputs.shape[1] + 1, classes - reference_class)
 
-    def f(params: Any) -> jax.Array:
+    def f(params: PyTree) -> jax.Array:
         params = as_float(params)
         if params.shape != shape:
             raise ValueError(f"The weights must have x0's shape {shape}, but have {params.shape}.")
         # Samples run along the last axis, which is the one that vectorises.
-        scores = logits(params, features, reference_class=reference_class).T
+        scores = logits(params, inputs, reference_class=reference_class).T
         margins = scores - jnp.where(own, scores, 0).sum(0, keepdims=True)
         top = jax.lax.stop_gradient(margins.max(0))
         others = jnp.where(own, 0, jnp.exp(margins - top[None])).sum(0)
@@ -183,4 +183,4 @@ def log_loss(
         # Traced labels could not be checked at the call.
         return jnp.where(own.any(0).all(), loss, jnp.nan) if checks.is_traced(labels) else loss
 
-    return Problem(f, jnp.zeros(shape, features.dtype))
+    return Problem(f, jnp.zeros(shape, inputs.dtype))

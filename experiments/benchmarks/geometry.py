@@ -80,7 +80,7 @@ def lasso(title: str, features: np.ndarray, targets: np.ndarray) -> Any:
         lambda x: (cost(x) - least) / (cost(x0) - least),
         {
             "vopt": lambda n: vopt.minimize(squares, x0, prox=prox, args=data, max_steps=n).x,
-            "jaxopt, step 1/L": fista(float(safe_step)),
+            "jaxopt, step 1/ℓ": fista(float(safe_step)),
             "jaxopt, line search": fista(0.0),
         },
     )
@@ -143,7 +143,7 @@ def simplex(title: str, A: np.ndarray, b: np.ndarray) -> list[dict[str, str]]:
     names = "mirror descent", "bregman", "restart(bregman)"
     return [
         {"problem": title, "step": step} | dict(zip(names, map("{:.1e}".format, row), strict=True))
-        for step, row in {"1/L": table[0], "best": np.nanmin(table, 0)}.items()
+        for step, row in {"1/ℓ": table[0], "best": np.nanmin(table, 0)}.items()
     ]
 
 

@@ -19,7 +19,7 @@ def require(method: str, name: str, value: Any, call: str) -> Any:
     return value
 
 
-def objective(method: str, params: PyTree, extra: Mapping[str, Any]) -> Callable[..., jax.Array]:
+def objective(method: str, params: PyTree, extra: Mapping[str, PyTree]) -> Callable[..., jax.Array]:
     """`value_fn` as a function of params alone. As in optax, it gets the extras that it names."""
     call = "update(grads, state, params, value_fn=f)"
     require(method, "params", params, call)
@@ -33,7 +33,7 @@ def objective(method: str, params: PyTree, extra: Mapping[str, Any]) -> Callable
     return lambda x: trees.as_float(f(x))
 
 
-def value(method: str, params: PyTree, extra: Mapping[str, Any]) -> jax.Array:
+def value(method: str, params: PyTree, extra: Mapping[str, PyTree]) -> jax.Array:
     call = "update(grads, state, params, value=f(params))"
     require(method, "params", params, call)
     found = trees.as_float(require(method, "value", extra.get("value"), call))

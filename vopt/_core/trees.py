@@ -28,7 +28,7 @@ def as_array(value: jax.typing.ArrayLike) -> jax.Array:
     return jnp.asarray(array, array.dtype) if jax.typeof(array).weak_type else array
 
 
-def is_numbers(node: Any, *, loosely: bool = False) -> bool:
+def is_numbers(node: object, *, loosely: bool = False) -> bool:
     """Whether this is a list of numbers, or of such lists, and so stands for one array.
 
     In a point, tuples, arrays and empty lists are parts of the pytree. On the axis of a grid,
@@ -40,8 +40,9 @@ def is_numbers(node: Any, *, loosely: bool = False) -> bool:
         return is_scalar or is_numbers(item, loosely=loosely)
 
     if loosely:
-        is_sequence = isinstance(node, list | tuple)
-        return isinstance(node, range) or (is_sequence and all(map(is_entry, node)))
+        return isinstance(node, range) or (
+            isinstance(node, list | tuple) and all(map(is_entry, node))
+        )
     return isinstance(node, list) and bool(node) and all(map(is_entry, node))
 
 
@@ -108,11 +109,11 @@ def value_and_grad(f: Callable[[PyTree], jax.Array], x: PyTree) -> tuple[jax.Arr
     return value, optax.tree.conj(grad)
 
 
-def is_masked(node: Any) -> bool:
+def is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def is_gap(node: Any) -> bool:
+def is_gap(node: object) -> bool:
     """Whether this is what `optax.masked`, `optax.partition` or a passenger leaves in a tree."""
     return node is None or is_masked(node)
 

@@ -6,6 +6,7 @@ planes offset_j + u_j·x. That is convex with smoothness 1 whatever the planes a
     max over α in the simplex of   Σ α_j·(offset_j + u_j·x) − |Σ α_j·u_j|²/2
 """
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -47,6 +48,7 @@ def _best_weights(slopes: jax.Array, heights: jax.Array) -> jax.Array:
 
 @jax.jit
 def evaluate(slopes: jax.Array, offsets: jax.Array, x: jax.Array) -> jax.Array:
+    chex.assert_shape(slopes, (len(offsets), len(x)))
     heights = offsets + slopes @ x
     # At a maximum over α, the gradient in x is that with α held fixed.
     alpha = _best_weights(*jax.lax.stop_gradient((slopes, heights)))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, tracing
+from vopt._core import checks, tracing, trees
 from vopt._core.types import Optimizer, Scalar
 from vopt.analysis import envelope, estimation, interpolation, reading
 from vopt.analysis.estimation import Data, Estimate
@@ -52,7 +52,9 @@ class WorstCase:
 
     def f(self, x: jax.Array) -> jax.Array:
         """A function that reaches 99.9% of the bound, with the minimum f(0) = 0. It is only C¹."""
-        x = jnp.asarray(x)
+        x = trees.as_float(x)
+        if x.shape != self.x0.shape:
+            raise ValueError(f"x must have the shape of x0, {self.x0.shape}, but has {x.shape}.")
         slopes, offsets = (jnp.asarray(part, x.dtype) for part in self._planes)
         smoothness, m = jnp.asarray(self._smoothness, x.dtype), jnp.asarray(self._ratio, x.dtype)
         return smoothness * (m * (x @ x) / 2 + (1 - m) * envelope.evaluate(slopes, offsets, x))

@@ -98,7 +98,7 @@ def _advice(result: "Trajectory | Solution") -> str:
     return explain[Status(int(result.status))](end) if int(result.status) in explain else ""
 
 
-def _summary(result: Any) -> str:
+def _summary(result: PyTree) -> str:
     """One short line for each field that is set, with the status first."""
     fields = {name: tree for name, tree in vars(result).items() if tree is not None}
     lines = [f"status: {_describe_status(fields.pop('status', None))}"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from vopt._core import checks, trees
 from vopt._core.pickling import picklable
-from vopt._core.types import PyTree
+from vopt._core.types import Numbers, PyTree, Scalar
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Mirror:
     settle: Callable[[PyTree], PyTree] = lambda x: x  # undoes rounding in a mean of two points
     is_quadratic: bool = False  # so that Φ is a kinetic energy too
 
-    def between(self, y: PyTree, z: PyTree, share: Any) -> PyTree:
+    def between(self, y: PyTree, z: PyTree, share: Scalar) -> PyTree:
         return self.settle(trees.combine((1 - share, y), (share, z)))
 
     def check_start(self, x: PyTree) -> None:
@@ -88,7 +88,7 @@ def euclidean() -> Mirror:
     return Mirror(trees.add, "all finite points", lambda x, u: u, is_quadratic=True)
 
 
-def _factor(matrix: Any) -> jax.Array:
+def _factor(matrix: Numbers) -> jax.Array:
     """The lower triangular R with R·Rᵀ = matrix, or the roots of a diagonal."""
     with jax.ensure_compile_time_eval():
         matrix = trees.widen(matrix)
@@ -103,7 +103,7 @@ def _factor(matrix: Any) -> jax.Array:
 
 
 @picklable
-def metric(matrix: Any) -> Mirror:
+def metric(matrix: Numbers) -> Mirror:
     """Φ(x) = ⟨x, M·x⟩/2, whose step z′ = z + M⁻¹·v is preconditioned by M.
 
     As a kinetic energy it is K(v) = ⟨v, M·v⟩/2, with the velocity M⁻¹·p.
@@ -154,7 +154,7 @@ def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) 
         wide = trees.widen(leaf)
         return (wide / wide.sum(axis, keepdims=True)).astype(leaf.dtype) if simplex else leaf
 
-    def tilt(z: jax.Array, v: jax.Array) -> jax.Array:
+    def reweight(z: jax.Array, v: jax.Array) -> jax.Array:
         if jnp.iscomplexobj(z):
             raise ValueError("entropy needs real parameters.")
         wide = trees.widen(z)
@@ -166,7 +166,7 @@ def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) 
         return jnp.where(wide < 0, jnp.nan, moved).astype(z.dtype)
 
     return Mirror(
-        lambda z, v: jax.tree.map(tilt, trees.as_point(z), trees.as_point(v)),
+        lambda z, v: jax.tree.map(reweight, trees.as_point(z), trees.as_point(v)),
         "positive entries" + " that sum to 1" * bool(simplex),
         lambda x, u: jax.tree.map(lambda x, u: u * jax.lax.rsqrt(jnp.where(x > 0, x, 1)), x, u),
         lambda leaf: leaf > 0,

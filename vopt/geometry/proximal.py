@@ -23,8 +23,8 @@ ProximalMap: TypeAlias = Callable[..., PyTree]  # prox(x, step), or one of optax
 class Prox:
     """A pytree, so that another weight needs no other compilation."""
 
-    apply: Callable[[PyTree, Any], PyTree]
-    penalty: Callable[[PyTree], Any] | None  # 0 for a constraint, and None if not known
+    apply: Callable[[PyTree, Scalar], PyTree]
+    penalty: Callable[[PyTree], Scalar] | None  # 0 for a constraint, and None if not known
 
     def __call__(self, x: PyTree, step: Scalar | None = None) -> PyTree:
         if step is None:
@@ -45,7 +45,7 @@ def no_penalty(x: PyTree) -> float:
     return 0.0
 
 
-def _without_step(projection: Callable[[PyTree], PyTree], x: PyTree, step: Any) -> PyTree:
+def _without_step(projection: Callable[[PyTree], PyTree], x: PyTree, step: Scalar) -> PyTree:
     # Some of optax's projections mix in JAX's default float, and fail on a narrower one.
     default = jnp.result_type(float)
     return projection(jax.tree.map(lambda v: v.astype(jnp.promote_types(v.dtype, default)), x))
@@ -80,7 +80,7 @@ def as_prox(prox: Any) -> Prox:
     return Prox(_as_pytree(prox), None)
 
 
-def penalty(r: Callable[[PyTree], Any], prox: Callable[[PyTree, Any], PyTree]) -> Prox:
+def penalty(r: Callable[[PyTree], Scalar], prox: Callable[[PyTree, Scalar], PyTree]) -> Prox:
     """A proximal map of your own together with its penalty r, so that `minimize` reports f + r.
 
     Args:
@@ -97,7 +97,7 @@ def penalty(r: Callable[[PyTree], Any], prox: Callable[[PyTree, Any], PyTree]) -
     return Prox(as_prox(prox).apply, _as_pytree(r))
 
 
-def _apply_to_leaves(shrink: Any, weights: tuple[Any, ...], x: PyTree, step: Any) -> PyTree:
+def _apply_to_leaves(shrink: Any, weights: tuple[Any, ...], x: PyTree, step: Scalar) -> PyTree:
     def one(leaf: jax.Array) -> jax.Array:
         dtype = trees.real_dtype(leaf)
         return shrink(leaf, *(jnp.asarray(w, dtype) * jnp.asarray(step, dtype) for w in weights))
@@ -127,7 +127,7 @@ def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
     return _shorten(x, jnp.abs(x), by) / (1 + ridge).astype(x.dtype)
 
 
-def _size_of_entries(x: jax.Array, weight: Any, ridge: Any) -> jax.Array:
+def _size_of_entries(x: jax.Array, weight: Scalar, ridge: Scalar) -> jax.Array:
     return jnp.sum(jnp.abs(x) * (weight + ridge * jnp.abs(x) / 2))
 
 
@@ -196,7 +196,7 @@ def _shrink_spectrum(x: jax.Array, by: jax.Array) -> jax.Array:
     return spectrum.shrink(_matrices(x), by)
 
 
-def _size_of_spectrum(x: jax.Array, weight: Any) -> jax.Array:
+def _size_of_spectrum(x: jax.Array, weight: Scalar) -> jax.Array:
     return weight * jnp.linalg.svdvals(_matrices(x)).sum()
 
 

@@ -12,7 +12,7 @@ from vopt._core.types import Objective, PyTree, Scalar, Schedule
 from vopt._core.vectors import dot
 from vopt.lagrangians.rules import as_schedule
 
-_OfStep = Callable[[PyTree, PyTree, Any], Any]
+_OfStep = Callable[[PyTree, PyTree, Scalar], Any]
 
 
 def _check_tables(mus: jax.Array, etas: jax.Array, masses: jax.Array, weights: jax.Array) -> None:
@@ -46,6 +46,8 @@ def discrete_lagrangian(
 
     The free equations are heavy ball, and the forced ones are Nesterov's method.
 
+    From Campos, Mahillo and Martín de Diego (2023), section 7.
+
     Args:
         f: The objective.
         mu: The momentum, a number or a function of k. It is never 0.
@@ -70,19 +72,19 @@ def discrete_lagrangian(
     _check_tables(mus, etas, masses[1:], weights[1:])
     brakes = weights * jnp.append(0.0, mus)
 
-    def at(table: jax.Array, k: Any) -> jax.Array:
+    def at(table: jax.Array, k: Scalar) -> jax.Array:
         k = jnp.asarray(k, int)
         return jnp.where((k >= 0) & (k <= steps), table[k], jnp.nan)
 
-    def Ld(x0: PyTree, x1: PyTree, k: Any) -> jax.Array:
+    def Ld(x0: PyTree, x1: PyTree, k: Scalar) -> jax.Array:
         move = trees.subtract(x1, x0)
         kinetic = at(masses, k) * dot(move, move) / 2
         return kinetic - (at(weights, k) * f(x0) + at(weights[1:], k) * f(x1)) / 2
 
-    def minus(x0: PyTree, x1: PyTree, k: Any) -> PyTree:
+    def minus(x0: PyTree, x1: PyTree, k: Scalar) -> PyTree:
         return trees.combine((-at(brakes, k), jax.grad(f)(x0)))
 
-    def plus(x0: PyTree, x1: PyTree, k: Any) -> PyTree:
+    def plus(x0: PyTree, x1: PyTree, k: Scalar) -> PyTree:
         return trees.combine((at(weights, k), jax.grad(f)(x0)))
 
     return Ld, (minus, plus)

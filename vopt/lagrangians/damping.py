@@ -23,20 +23,20 @@ def _tanh_sinh(spacing: float) -> tuple[np.ndarray, np.ndarray]:
 _ONE_STEP, _FROM_ZERO = _tanh_sinh(1 / 8), _tanh_sinh(1 / 128)
 
 
-def _tiny(dtype: Any) -> jax.Array:
+def _tiny(dtype: jax.typing.DTypeLike) -> jax.Array:
     """A power of two so small that t·ν(t) is at its limit, and whose square is still normal."""
     return jnp.asarray(2.0 ** (jnp.finfo(dtype).minexp // 2 + 2), dtype)
 
 
 def _quadrature(
-    g: TimeFunction, start: Any, width: jax.Array, rule: tuple[np.ndarray, np.ndarray]
+    g: TimeFunction, start: Scalar, width: jax.Array, rule: tuple[np.ndarray, np.ndarray]
 ) -> jax.Array:
     nodes, weights = (jnp.asarray(part, width.dtype) for part in rule)
     times = jnp.maximum(start + width * nodes, _tiny(width.dtype))
     return width * jnp.sum(weights * jax.vmap(g)(times))
 
 
-def _pole(nu: TimeFunction, dtype: Any) -> jax.Array:
+def _pole(nu: TimeFunction, dtype: jax.typing.DTypeLike) -> jax.Array:
     """The c for which ν(t) − c/t is integrable at 0."""
     t = _tiny(dtype)
     c = t * jnp.asarray(nu(t), dtype)
@@ -86,6 +86,8 @@ def from_damping(
     It is a = exp(∫ν) and b = a·η. The integral starts at 0, and a pole c/t of ν becomes a
     factor t^c, so ν = 3/t gives a = t³. ν must be smooth for t > 0.
 
+    From Campos, Mahillo and Martín de Diego (2023), section 7.
+
     Args:
         nu: The friction ν, a function of t or a number.
         eta: The weight η of the gradient, a function of t or a number.
@@ -100,12 +102,12 @@ def from_damping(
     _check_pole(friction)
 
     @jnp.vectorize
-    def a(t: Any) -> jax.Array:
+    def a(t: Scalar) -> jax.Array:
         t = as_float(t)
         integral, _ = friction_integral(tracing.capture(friction, t), t, jnp.zeros((), t.dtype))
         return t ** _pole(friction, t.dtype) * jnp.exp(integral)
 
-    def b(t: Any) -> jax.Array:
+    def b(t: Scalar) -> jax.Array:
         return a(t) * weight(as_float(t))
 
     return a, b

@@ -1,7 +1,5 @@
 """The pairs (a, b) of the paper, and the pair that a triple of Bregman exponents gives."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +7,14 @@ import numpy as np
 from vopt._core import checks
 from vopt._core.pickling import picklable
 from vopt._core.trees import as_float
-from vopt._core.types import Scalar, TimeFunction
+from vopt._core.types import Numbers, Scalar, TimeFunction
 
 
-def _like(number: Any, t: Any) -> jax.Array:
+def _like(number: Scalar, t: Scalar) -> jax.Array:
     return jnp.asarray(number, as_float(t).dtype)
 
 
-def _power(t: Any, n: Any) -> jax.Array:
+def _power(t: Scalar, n: Scalar) -> jax.Array:
     # Where `mechanics` evaluates it plainly, a whole power is a few multiplications.
     whole = isinstance(n, float) and n.is_integer()
     return as_float(t) ** (int(n) if whole else _like(n, t))
@@ -29,6 +27,8 @@ def potential_dilation(n: Scalar) -> tuple[TimeFunction, TimeFunction]:
     Its equation of motion is x″ + (n/t)·x′ + ∇f(x) = 0. For convex f and n ≥ 3,
     f − f* falls as 1/t².
 
+    From Campos, Mahillo and Martín de Diego (2023), section 8.
+
     Args:
         n: The power, at least 0. It may be fractional or traced.
 
@@ -40,7 +40,7 @@ def potential_dilation(n: Scalar) -> tuple[TimeFunction, TimeFunction]:
     """
     n = checks.non_negative("n", n)
 
-    def a(t: Any) -> jax.Array:
+    def a(t: Scalar) -> jax.Array:
         return _power(t, n)
 
     return a, a
@@ -52,6 +52,8 @@ def modified_potential_dilation(n: Scalar, D: Scalar) -> tuple[TimeFunction, Tim
 
     Its equation of motion is x″ + (n/t)·x′ + D·tⁿ⁻³·∇f(x) = 0, along which f − f* falls
     as 1/tⁿ⁻¹. For n > 3 the step η grows without bound, so a long run ends up unstable.
+
+    From Campos, Mahillo and Martín de Diego (2023), section 8.
 
     Args:
         n: The power, at least 0. It may be fractional or traced.
@@ -66,7 +68,7 @@ def modified_potential_dilation(n: Scalar, D: Scalar) -> tuple[TimeFunction, Tim
     n, D = checks.non_negative("n", n), checks.warmed_up("D", D)
     a, _ = potential_dilation(n)
 
-    def b(t: Any) -> jax.Array:
+    def b(t: Scalar) -> jax.Array:
         # Without the copy, n = 3 would share its power with a, and so be other code to compile.
         return _like(D, t) * _power(jnp.copy(t), 2 * n - 3)
 
@@ -79,6 +81,8 @@ def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
 
     Its equation of motion is x″ + λ·x′ + ∇f(x) = 0.
 
+    From Campos, Mahillo and Martín de Diego (2023), section 8.
+
     Args:
         lam: The friction λ. It may be traced. Only λ > 0 takes energy out of the system.
 
@@ -90,7 +94,7 @@ def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
     """
     lam = checks.real("lam", lam)
 
-    def a(t: Any) -> jax.Array:
+    def a(t: Scalar) -> jax.Array:
         return jnp.exp(_like(lam, t) * as_float(t))
 
     return a, a
@@ -107,6 +111,8 @@ def from_exponents(
 ) -> tuple[TimeFunction, TimeFunction]:
     """The Euclidean Bregman Lagrangian: a = exp(γ − α) and b = exp(α + β + γ).
 
+    From Wibisono, Wilson and Jordan (2016).
+
     Args:
         alpha: α(t), written with `jax.numpy`.
         beta: β(t). Under ideal scaling, f − f* falls as exp(−β).
@@ -120,19 +126,21 @@ def from_exponents(
     """
     _check_exponents(alpha, beta, gamma)
 
-    def a(t: Any) -> jax.Array:
+    def a(t: Scalar) -> jax.Array:
         return jnp.exp(gamma(t) - alpha(t))
 
-    def b(t: Any) -> jax.Array:
+    def b(t: Scalar) -> jax.Array:
         return jnp.exp(alpha(t) + beta(t) + gamma(t))
 
     return a, b
 
 
 def is_ideal_scaling(
-    alpha: TimeFunction, beta: TimeFunction, gamma: TimeFunction, *, ts: Any = None
+    alpha: TimeFunction, beta: TimeFunction, gamma: TimeFunction, *, ts: Numbers | None = None
 ) -> jax.Array:
     """Whether γ′ = exp(α) and β′ ≤ exp(α) hold, to rounding, at each of the times `ts`.
+
+    From Wibisono, Wilson and Jordan (2016).
 
     Args:
         alpha: α(t).

@@ -217,6 +217,9 @@ def coefficients(
 
     Only these ratios are formed, so it does not matter if a and b themselves overflow.
 
+    From Campos, Mahillo and Martín de Diego (2023), section 7. A coefficient that the formula
+    cannot give to 1e-3 in float32, or to 1e-6 in float64, is NaN.
+
     Args:
         a: The mass, a positive function of t written with `jax.numpy`.
         b: The weight of the potential, a function of t.

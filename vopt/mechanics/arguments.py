@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import checks, trees
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import dot
 
-Lagrangian: TypeAlias = Callable[[PyTree, PyTree, Any], jax.Array]
-Field: TypeAlias = Callable[[PyTree, PyTree, Any], PyTree]  # its values are shaped like x
+Lagrangian: TypeAlias = Callable[[PyTree, PyTree, Scalar], jax.Array]
+Field: TypeAlias = Callable[[PyTree, PyTree, Scalar], PyTree]  # its values are shaped like x
 Forces: TypeAlias = tuple[Field, Field]
-Step: TypeAlias = Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]]
+Step: TypeAlias = Callable[[PyTree, PyTree, Scalar], tuple[PyTree, PyTree]]
 
 
 def point(tree: PyTree) -> PyTree:
@@ -37,7 +37,7 @@ def pair(x: PyTree, name: str, other: PyTree) -> tuple[PyTree, PyTree]:
     return x, like(name, other, x)
 
 
-def time(t: Any, x: PyTree) -> jax.Array:
+def time(t: Scalar, x: PyTree) -> jax.Array:
     return jnp.asarray(t, trees.real_dtype(x))
 
 

@@ -1,13 +1,11 @@
 """What follows from a Lagrangian L(x, v, t): momentum, energy, Hamiltonian and acceleration."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from vopt._core import trees
 from vopt._core.tracing import capture
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
 from vopt.mechanics.failure import Failure, flag, guarded
@@ -20,7 +18,7 @@ def _checked(L: Lagrangian) -> Lagrangian:
 def _on_points(function: Field, second: str) -> Field:
     """The function, for arguments as a user writes them."""
 
-    def call(x: PyTree, other: PyTree, t: Any) -> PyTree:
+    def call(x: PyTree, other: PyTree, t: Scalar) -> PyTree:
         x, other = arguments.pair(x, second, other)
         return function(x, other, arguments.time(t, x))
 
@@ -40,11 +38,11 @@ def accelerate(
     L: Lagrangian, force: Field, x: PyTree, v: PyTree, t: jax.Array
 ) -> tuple[PyTree, jax.Array]:
     """The acceleration that the Euler-Lagrange equations give, and the failure code."""
-    push = trees.add(jax.grad(L)(x, v, t), force(x, v, t))
+    applied_force = trees.add(jax.grad(L)(x, v, t), force(x, v, t))
 
     def equations(acceleration: PyTree) -> PyTree:
         _, rate = jax.jvp(jax.grad(L, 1), (x, v, t), (v, acceleration, jnp.ones_like(t)))
-        return trees.subtract(rate, push)
+        return trees.subtract(rate, applied_force)
 
     return newton.solve_affine(equations, v)[:2]
 
@@ -76,10 +74,10 @@ def euler_lagrange(L: Lagrangian, *, force: Field | None = None) -> Field:
         >>> float(acceleration(1.0, 4.0, 2.0))  # −(3/t)·v − x
         -7.0
     """
-    L, push = _checked(L), arguments.field("force", force, "(x, v, t)")
+    L, applied_force = _checked(L), arguments.field("force", force, "(x, v, t)")
 
     def acceleration(*state: PyTree) -> PyTree:
-        return _acceleration(capture(L, *state), capture(push, *state), *state)
+        return _acceleration(capture(L, *state), capture(applied_force, *state), *state)
 
     return _on_points(acceleration, "v")
 

@@ -1,12 +1,10 @@
 """What follows from a discrete Lagrangian without solving: action, momenta and residuals."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from vopt._core import checks, trees
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Field, Forces, Lagrangian
 
@@ -63,7 +61,7 @@ def discrete_legendre(Ld: Lagrangian, *, forces: Forces | None = None) -> tuple[
     pushes = arguments.force_pair(forces)
 
     def transform(end: int, sign: int) -> Field:
-        def momentum(x0: PyTree, x1: PyTree, k: Any) -> PyTree:
+        def momentum(x0: PyTree, x1: PyTree, k: Scalar) -> PyTree:
             step = *arguments.pair(x0, "x1", x1), k
             return trees.combine((sign, jax.grad(Ld, end)(*step)), (sign, pushes[end](*step)))
 

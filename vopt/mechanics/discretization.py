@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,7 @@ class Discretized:
     h: Scalar
     rule: Rule
 
-    def __call__(self, x0: PyTree, x1: PyTree, k: Any) -> jax.Array:
+    def __call__(self, x0: PyTree, x1: PyTree, k: Scalar) -> jax.Array:
         x0, x1 = arguments.pair(x0, "x1", x1)
         return _value(self.captured(x0), x0, x1, k)
 
@@ -45,7 +44,9 @@ class Discretized:
         # A step evaluates and differentiates L many times, and `evaluate` traces each form once.
         return _Captured(Partial(tracing.evaluate, program), self.h, self.rule)
 
-    def substep_action(self, nodes: Sequence[PyTree], k: Any, start: Any, length: Any) -> jax.Array:
+    def substep_action(
+        self, nodes: Sequence[PyTree], k: Scalar, start: Scalar, length: Scalar
+    ) -> jax.Array:
         """The action from t = (k + start)·h to t = (k + start + length)·h."""
         rule = self.rule
         h, k, start, length = (arguments.time(t, nodes) for t in (self.h, k, start, length))
@@ -60,7 +61,7 @@ class Discretized:
             terms.append(float(weight) * value.astype(h.dtype))
         return duration * sum(terms)
 
-    def action(self, nodes: Sequence[PyTree], k: Any) -> jax.Array:
+    def action(self, nodes: Sequence[PyTree], k: Scalar) -> jax.Array:
         """The action over step k, from the nodes of all its substeps."""
         rule, stride = self.rule, len(self.rule.nodes) - 1
         if len(rule.substeps) == 1:
@@ -77,13 +78,13 @@ class Discretized:
         move = trees.subtract(x1, x0)
         return [trees.combine((1, x0), (t, move)) for t in self.rule.inner_times()]
 
-    def singularity(self, x: PyTree, move: PyTree, k: Any) -> jax.Array:
+    def singularity(self, x: PyTree, move: PyTree, k: Scalar) -> jax.Array:
         """The potential can make L_d regular though L is not, and its steps then mean nothing."""
         h, k = arguments.time(self.h, x), arguments.time(k, x)
         middle, v = trees.combine((1, x), (0.5, move)), trees.combine((1 / h, move))
         return continuous.singularity(self.L, middle, v, (k + 0.5) * h)
 
-    def _stationary_action(self, x0: PyTree, x1: PyTree, k: Any) -> tuple[jax.Array, jax.Array]:
+    def _stationary_action(self, x0: PyTree, x1: PyTree, k: Scalar) -> tuple[jax.Array, jax.Array]:
         def action(inner: list[PyTree]) -> jax.Array:
             return self.action([x0, *inner, x1], k)
 

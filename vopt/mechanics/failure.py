@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core import checks, tracing
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 
 
 class Failure(enum.IntEnum):
@@ -52,7 +52,7 @@ def spoil(result: PyTree, failed: jax.Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), result)
 
 
-def report(failure: jax.Array, clock: str, time: Any) -> None:
+def report(failure: jax.Array, clock: str, time: Scalar) -> None:
     if not checks.is_traced(failure) and failure:
         error, message = _ERRORS[Failure(int(failure))]
         raise error(message.format(place=f"{clock} = {time}"))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import checks, tracing, trees
-from vopt._core.types import PyTree
+from vopt._core.types import Numbers, PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
 from vopt.mechanics.continuous import accelerate
@@ -24,7 +24,7 @@ def _diffrax() -> Any:
     return diffrax
 
 
-def _times(ts: Any, x: PyTree) -> jax.Array:
+def _times(ts: Numbers, x: PyTree) -> jax.Array:
     times = arguments.time(ts, x)
     if times.ndim != 1 or not times.size:
         raise ValueError(f"ts must be a list of times, from the start onwards, but got {ts!r}.")
@@ -35,7 +35,7 @@ def _times(ts: Any, x: PyTree) -> jax.Array:
 
 @tracing.compiled
 def _integrate(
-    L: Lagrangian, push: Field, tol: float, start: PyTree, ts: jax.Array, *, max_steps: int
+    L: Lagrangian, applied_force: Field, tol: float, start: PyTree, ts: jax.Array, *, max_steps: int
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """The states at ts, the failure code at the start, and which of the times were reached."""
     diffrax = _diffrax()
@@ -44,7 +44,7 @@ def _integrate(
     @jax.jit  # Diffrax traces it many times
     def rate(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         x, v = unravel(y)
-        acceleration, failure = accelerate(L, push, x, v, arguments.time(t, x))
+        acceleration, failure = accelerate(L, applied_force, x, v, arguments.time(t, x))
         return spoil(trees.ravel((v, acceleration))[0], failure > 0), failure
 
     failure = rate(ts[0], y0)[1]
@@ -73,7 +73,7 @@ def flow(
     L: Lagrangian,
     x0: PyTree,
     v0: PyTree,
-    ts: Any,
+    ts: Numbers,
     *,
     force: Field | None = None,
     tol: float | None = None,
@@ -109,14 +109,14 @@ def flow(
     """
     _diffrax()
     L = arguments.scalar_valued("L", L, "(x, v, t)")
-    push = arguments.field("force", force, "(x, v, t)")
+    applied_force = arguments.field("force", force, "(x, v, t)")
     start = arguments.pair(x0, "v0", v0)
     ts, max_steps = _times(ts, start), checks.whole("max_steps", max_steps, 1)
     if tol is None:
         tol = 1e-12 if newton.precision(start) < 1e-12 else 1e-6
     tol = checks.positive("tol", tol)
-    L, push = (tracing.capture(function, *start, ts[0]) for function in (L, push))
-    states, failure, reached = _integrate(L, push, tol, start, ts, max_steps=max_steps)
+    L, applied_force = (tracing.capture(function, *start, ts[0]) for function in (L, applied_force))
+    states, failure, reached = _integrate(L, applied_force, tol, start, ts, max_steps=max_steps)
     report(failure, "t", ts[0])
     if not checks.is_traced(reached) and not reached.all():
         raise RuntimeError(

@@ -1,7 +1,6 @@
 """The Lagrangians and the force that the paper builds from an objective."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ def lagrangian(f: Objective, a: TimeFunction, b: TimeFunction) -> Lagrangian:
     f = arguments.scalar_valued("f", f, "x")
     _check_times(a=a, b=b)
 
-    def L(x: PyTree, v: PyTree, t: Any) -> jax.Array:
+    def L(x: PyTree, v: PyTree, t: Scalar) -> jax.Array:
         x, v = arguments.pair(x, "v", v)
         return a(t) * _half_square(v) - b(t) * f(x)
 
@@ -92,7 +91,7 @@ def bregman_lagrangian(
     f, divergence = arguments.scalar_valued("f", f, "x"), bregman_divergence(phi)
     _check_times(alpha=alpha, beta=beta, gamma=gamma)
 
-    def L(x: PyTree, v: PyTree, t: Any) -> jax.Array:
+    def L(x: PyTree, v: PyTree, t: Scalar) -> jax.Array:
         x, v = arguments.pair(x, "v", v)
         ahead = trees.combine((1, x), (jnp.exp(-alpha(t)), v))
         return jnp.exp(alpha(t) + gamma(t)) * (divergence(ahead, x) - jnp.exp(beta(t)) * f(x))
@@ -121,13 +120,13 @@ def nesterov_force(f: Objective, a: TimeFunction, b: TimeFunction, epsilon: Scal
     f, epsilon = arguments.scalar_valued("f", f, "x"), checks.real("epsilon", epsilon)
     _check_times(a=a, b=b)
 
-    def pull(x: PyTree, t: jax.Array) -> PyTree:
+    def weighted_gradient(x: PyTree, t: jax.Array) -> PyTree:
         return trees.combine((b(t) / a(t), jax.grad(f)(x)))
 
-    def force(x: PyTree, v: PyTree, t: Any) -> PyTree:
+    def force(x: PyTree, v: PyTree, t: Scalar) -> PyTree:
         x, v = arguments.pair(x, "v", v)
         t = arguments.time(t, x)
-        _, rate = jax.jvp(pull, (x, t), (v, jnp.ones_like(t)))
+        _, rate = jax.jvp(weighted_gradient, (x, t), (v, jnp.ones_like(t)))
         return trees.combine((epsilon * a(t), rate))
 
     return force

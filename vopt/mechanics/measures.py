@@ -50,7 +50,9 @@ def symplecticity_defect(
     return jnp.abs(jacobian.T @ form @ jacobian - form).max(initial=0)
 
 
-def observed_order(method: Callable[[float], PyTree], reference: Any, hs: Sequence[float]) -> float:
+def observed_order(
+    method: Callable[[float], PyTree], reference: PyTree, hs: Sequence[float]
+) -> float:
     """The order r in error ≈ C·hʳ: the least-squares slope of log error against log h.
 
     The error is the largest entry of |method(h) − reference|.

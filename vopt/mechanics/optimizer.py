@@ -29,17 +29,17 @@ class MechanicsState(NamedTuple):
     momentum: PyTree
 
 
-def _tilted(f: Objective, x: PyTree, grads: PyTree) -> Objective:
+def _with_gradient(f: Objective, x: PyTree, grads: PyTree) -> Objective:
     """f plus the linear term that makes `grads` its gradient at x.
 
     Otherwise weight decay, or whatever else comes earlier in a chain, would have no effect.
     """
     given = optax.tree.conj(arguments.like("grads", grads, x))
-    tilt = trees.subtract(given, jax.grad(f)(x))
+    correction = trees.subtract(given, jax.grad(f)(x))
 
     def tilted(y: PyTree) -> jax.Array:
         value = f(y)
-        return value + arguments.pairing(tilt, trees.subtract(y, x)).astype(value.dtype)
+        return value + arguments.pairing(correction, trees.subtract(y, x)).astype(value.dtype)
 
     return tilted
 
@@ -78,6 +78,8 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
     The first update has k = 1 and starts from rest: x₀ = x₁, with no force on step 0.
     `update` needs `params` and `value_fn`, which `vopt.run` passes.
 
+    The equations are those of Marsden and West (2001).
+
     Args:
         build: A function from the objective f to L_d, or to the pair (L_d, forces).
 
@@ -99,11 +101,11 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
         return MechanicsState(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
     def update(
-        grads: PyTree, state: MechanicsState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: MechanicsState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, MechanicsState]:
         f = extras.objective("as_optimizer", params, extra)
         x, p = jax.tree.map(trees.widen, (params, state.momentum))
-        f = _tilted(f, x, grads)
+        f = _with_gradient(f, x, grads)
         # Tables of coefficients would otherwise be computed again at every step.
         with jax.ensure_compile_time_eval():
             Ld, forces = _system(build(f))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core import checks, tracing, trees
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Forces, Lagrangian, Step
@@ -24,7 +24,7 @@ class Advance(NamedTuple):
 
 
 def _solve_step(
-    action: Callable[..., jax.Array], unknowns: int, forces: Forces, x: PyTree, p: PyTree, k: Any
+    action: Callable[..., jax.Array], unknowns: int, forces: Forces, x: PyTree, p: PyTree, k: Scalar
 ) -> Advance:
     """Find the nodes after x at which the action is stationary and its momentum at x is p."""
 
@@ -45,7 +45,7 @@ def _solve_step(
     return Advance(root.value[-1], p, root.failure, root.iterations)
 
 
-def _solve_substeps(Ld: Discretized, x: PyTree, p: PyTree, k: Any) -> Advance:
+def _solve_substeps(Ld: Discretized, x: PyTree, p: PyTree, k: Scalar) -> Advance:
     def substep(old: Advance, span: tuple[Any, Any]) -> tuple[Advance, None]:
         action = functools.partial(Ld.substep_action, start=span[0], length=span[1])
         here, free = trees.add(x, old.move), arguments.force_pair(None)
@@ -60,7 +60,7 @@ def _solve_substeps(Ld: Discretized, x: PyTree, p: PyTree, k: Any) -> Advance:
 
 
 def _capture(
-    Ld: Lagrangian, forces: Forces | None, x: PyTree, k: Any
+    Ld: Lagrangian, forces: Forces | None, x: PyTree, k: Scalar
 ) -> tuple[Lagrangian, Forces | None]:
     """The discrete Lagrangian and its forces as they are now, for points like x."""
     if forces is not None:
@@ -71,13 +71,13 @@ def _capture(
     return tracing.capture(arguments.scalar_valued("Ld", Ld, "(x0, x1, k)"), x, x, k), forces
 
 
-def advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any) -> Advance:
+def advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Scalar) -> Advance:
     """Step k of any discrete Lagrangian, with its failure code."""
     return _advance(*_capture(Ld, forces, x, k), x, p, k)
 
 
 @tracing.compiled
-def _advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any) -> Advance:
+def _advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Scalar) -> Advance:
     pushes = arguments.force_pair(forces)
     if not isinstance(Ld, Discretized):
         result = _solve_step(lambda nodes, k: Ld(nodes[0], nodes[1], k), 1, pushes, x, p, k)
@@ -92,7 +92,7 @@ def _advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any
 
 
 def _step(
-    Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Any
+    Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Scalar
 ) -> tuple[PyTree, jax.Array]:
     move, p, failure, _ = _advance(Ld, forces, x, p, k)
     return (trees.add(x, move), p), failure
@@ -123,7 +123,7 @@ def hamiltonian_map(Ld: Lagrangian, *, forces: Forces | None = None) -> Step:
     checks.function("Ld", Ld, "(x0, x1, k)")
     arguments.force_pair(forces)
 
-    def step(x: PyTree, p: PyTree, k: Any) -> tuple[PyTree, PyTree]:
+    def step(x: PyTree, p: PyTree, k: Scalar) -> tuple[PyTree, PyTree]:
         x, p = arguments.pair(x, "p", p)
         return _guarded_step(*_capture(Ld, forces, x, k), x, p, k)
 

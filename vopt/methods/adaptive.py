@@ -1,7 +1,7 @@
 """Heavy ball that finds its own coefficients: those of conjugate gradients."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,12 @@ from vopt._core.vectors import dot, max_norm
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.manifolds import Manifold
-from vopt.geometry.proximal import Prox
+from vopt.geometry.proximal import Prox, ProximalMap
 from vopt.methods import line_search
 from vopt.methods.adaptive_proximal import adaptive_proximal
 from vopt.methods.line_search import FIRST_MOVE, Search, Trial
 
+_MOST_GROWTH = 10  # of the step, over the one that was accepted
 _OVERLAP = 0.5  # Powell's test: gradients that overlap by more than this have lost conjugacy
 
 
@@ -29,7 +30,7 @@ class Line(NamedTuple):
     direction: PyTree
     gradient: PyTree
     value: jax.Array
-    fall: jax.Array  # −gradient·direction, which is 0 before the first update
+    fall: jax.Array  # the decrease −gradient·direction, which is 0 before the first update
     step: jax.Array  # the weight of −gradient in the direction
 
 
@@ -63,10 +64,10 @@ def _observe(line: Line, t: jax.Array, value: jax.Array, grads: PyTree, eps: flo
     return line_search.observe(t, (line.value, value), derivative, line.fall, length, eps)
 
 
-def _turn(
+def _next_direction(
     line: Line, trial: Trial, met: jax.Array, x: PyTree, grads: PyTree
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The next direction's weights of −∇f and of the present direction, and its fall."""
+    """The next direction's weights of −∇f and of the present direction, and its decrease."""
     # Gradients are measured in this unit, since their squares may leave the range of float32.
     unit = jnp.maximum(max_norm(grads), jnp.finfo(trial.t.dtype).tiny ** 0.9)
     new, old = trees.combine((1 / unit, grads)), trees.combine((1 / unit, line.gradient))
@@ -75,14 +76,14 @@ def _turn(
     size = max_norm(x)
     first = jnp.where(square > 0, FIRST_MOVE * jnp.where(size > 0, size, 1) / unit, 0)
     # The step that would have been exact on this line is the guess for the next.
-    stretch = jnp.where(line.fall > 0, trial.t / jnp.maximum(1 + trial.slope, 0.1), 1)
-    step = jnp.where(line.step * stretch > 0, line.step * stretch, first)
+    growth = jnp.where(line.fall > 0, trial.t / jnp.maximum(1 + trial.slope, 1 / _MOST_GROWTH), 1)
+    step = jnp.where(line.step * growth > 0, line.step * growth, first)
 
-    reach = step * unit * unit
+    weight = step * unit * unit
     conjugate = met & (jnp.abs(overlap) <= _OVERLAP * square)
     # Hestenes and Stiefel's weight, Δg·∇f / Δg·d, times the step.
-    keep = jnp.where(conjugate, reach * (square - overlap) / (line.fall * (1 + trial.slope)), 0)
-    return step, keep, reach * square - jnp.where(conjugate, keep * trial.slope * line.fall, 0)
+    beta = jnp.where(conjugate, weight * (square - overlap) / (line.fall * (1 + trial.slope)), 0)
+    return step, beta, weight * square - jnp.where(conjugate, beta * trial.slope * line.fall, 0)
 
 
 @functools.partial(jax.jit, static_argnames="eps")
@@ -91,17 +92,17 @@ def _advance(
 ) -> AdaptiveState:
     """Go on along the line, or start a new one at x. `here` is the line, carried to x."""
     line, search = state.line, state.search
-    seen_line, seen_x, seen_value, seen_grads = jax.lax.stop_gradient((here, x, value, grads))
-    trial = _observe(seen_line, search.t, seen_value, seen_grads, eps)
+    fixed_line, fixed_x, fixed_value, fixed_grads = jax.lax.stop_gradient((here, x, value, grads))
+    trial = _observe(fixed_line, search.t, fixed_value, fixed_grads, eps)
     met = line_search.meets_strong_wolfe(search, trial) & (line.fall > 0)
-    step, keep, fall = _turn(seen_line, trial, met, seen_x, seen_grads)
+    step, beta, decrease = _next_direction(fixed_line, trial, met, fixed_x, fixed_grads)
     done = met | line_search.is_spent(search) | (line.fall <= 0)
-    done &= jnp.isfinite(value) & jnp.isfinite(fall)
+    done &= jnp.isfinite(value) & jnp.isfinite(decrease)
 
-    direction = trees.combine((jnp.where(done, keep, 0), here.direction), (-step, grads))
-    turned = Line(x, direction, grads, value, fall, step), line_search.begin(value.dtype)
+    direction = trees.combine((jnp.where(done, beta, 0), here.direction), (-step, grads))
+    turned = Line(x, direction, grads, value, decrease, step), line_search.begin(value.dtype)
     line, following = optax.tree.where(done, turned, (line, line_search.refine(search, trial)))
-    mu = jnp.where(done, keep, following.stride) / search.stride
+    mu = jnp.where(done, beta, following.stride) / search.stride
     mu, eta = jnp.where(search.stride == 0, 0, mu), jnp.where(done, step, 0)
     return AdaptiveState(optax.safe_increment(state.count), mu, eta, line, following)
 
@@ -119,7 +120,7 @@ def _conjugate_gradients(manifold: Manifold | None) -> optax.GradientTransformat
         return State(jnp.zeros((), jnp.int32), mu, eta, line, line_search.begin(dtype))
 
     def update(
-        grads: PyTree, state: AdaptiveState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: AdaptiveState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, AdaptiveState]:
         value, line = extras.value("adaptive_momentum", params, extra), state.line
         dtype = state.mu.dtype
@@ -147,7 +148,7 @@ def adaptive_within(constraint: Constraint | None) -> optax.GradientTransformati
 
 @picklable
 def adaptive_momentum(
-    *, prox: Any = None, manifold: Any = None
+    *, prox: ProximalMap | None = None, manifold: Manifold | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Heavy ball with μ and η chosen from the values and gradients so far.
 
@@ -156,7 +157,8 @@ def adaptive_momentum(
     Where x_k is near the minimum along its line, μ_k and η_k turn into the next conjugate
     direction. Elsewhere η_k = 0, and μ_k moves along the line to the minimum of a cubic, or back
     from a value that is not finite. So each update takes one evaluation, the state holds three
-    vectors, and a change in the scale of f changes nothing.
+    vectors, and a change in the scale of f changes nothing. The direction is that of Hestenes and
+    Stiefel (1952), with the restart of Powell (1977).
 
     `update` needs `params` and `value`, and f must be the same function at every update: this is
     no method for minibatches. The parameters are trial points, at which f may be high;

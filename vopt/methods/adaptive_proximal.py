@@ -3,7 +3,7 @@
 A line search would need the penalty's value, and a path without kinks. This needs neither.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,9 @@ from vopt.methods.stepper import (
     at_rest,
 )
 
-_GROWTH = 1.2  # of η per update, unless it is far too small
+_GROWTH = 1.2, 100  # of η per update: the usual, and the most
+_FAR_TOO_SMALL = 20  # η grows faster if the best step is this many times longer
+_SHRINKING = 0.1, 0.5  # the range of the factor on η after a move that is taken back
 _UNSTABLE = 2  # η times the curvature along a move, beyond which the move is taken back
 _ROUNDINGS = 1000  # a rise in f of fewer roundings than this is taken for noise
 
@@ -54,21 +56,23 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
     dx = trees.combine((1 / unit, move))
     dg = trees.combine((eta / unit, trees.subtract(now.gradient, last.gradient)))
     # Entries that the map holds still do not limit the step of the others.
-    dg, pull = _where_moving(dx, dg), _where_moving(dx, now.gradient)
-    square, bend, change = dot(dx, dx), dot(dx, dg), dot(dg, dg)
+    dg, slope = _where_moving(dx, dg), _where_moving(dx, now.gradient)
+    square, curvature, change = dot(dx, dx), dot(dx, dg), dot(dg, dg)
     # A step onto a plateau bends little, but f lies far above its tangent there.
     noise = _ROUNDINGS * eps * jnp.abs(last.value)
     above = (now.value - last.value - dot(move, last.gradient) - noise) * eta / unit / unit
     is_long = unit > eps ** (1 / 3) * max_norm(last.x)
-    steep = jnp.maximum(bend, jnp.where(is_long, above, 0))
-    accepted = (steep <= _UNSTABLE * square) & jnp.isfinite(change) & jnp.isfinite(now.value)
+    steepest = jnp.maximum(curvature, jnp.where(is_long, above, 0))
+    accepted = (steepest <= _UNSTABLE * square) & jnp.isfinite(change) & jnp.isfinite(now.value)
 
-    best = jnp.where(change > 0, jnp.abs(bend) / change, jnp.inf)  # as a multiple of η
-    factor = jnp.minimum(jnp.clip(best / 20, _GROWTH, 100), jnp.maximum(best, 0.5))
+    best = jnp.where(change > 0, jnp.abs(curvature) / change, jnp.inf)  # as a multiple of η
+    factor = jnp.minimum(
+        jnp.clip(best / _FAR_TOO_SMALL, *_GROWTH), jnp.maximum(best, _SHRINKING[1])
+    )
     # Where f is linear η would grow until x − η·∇f had lost x's digits.
-    room = eps**-0.25 * max_norm(now.x) / (eta * max_norm(pull))
+    room = eps**-0.25 * max_norm(now.x) / (eta * max_norm(slope))
     factor = jnp.where(square > 0, jnp.fmin(factor, jnp.maximum(room, 1)), 1)
-    shrink = jnp.clip(jnp.nan_to_num(square / steep), 0.1, 0.5)
+    shrink = jnp.clip(jnp.nan_to_num(square / steepest), *_SHRINKING)
     return accepted, eta * jnp.where(accepted, factor, shrink)
 
 
@@ -79,14 +83,14 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         return AdaptiveProximalState(mu, eta, last, at_rest(prox, params))
 
     def update(
-        grads: PyTree, state: AdaptiveProximalState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: AdaptiveProximalState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, AdaptiveProximalState]:
         value = extras.value("adaptive_momentum", params, extra)
         announce_penalty(prox, state.inner.memory, extra)
         now = trees.cast_like(Visit(params, grads, value), state.last)
         accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
-        size, pull = jax.lax.stop_gradient((max_norm(now.x), max_norm(now.gradient)))
-        first = FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(pull > 0, pull, 1)
+        size, slope = jax.lax.stop_gradient((max_norm(now.x), max_norm(now.gradient)))
+        first = FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
         accepted, eta = accepted | (state.eta == 0), jnp.where(state.eta == 0, first, eta)
 
         base = optax.tree.where(accepted, now, state.last)

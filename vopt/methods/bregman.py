@@ -1,7 +1,7 @@
 """Accelerated mirror descent: the Bregman Lagrangian's flow under ideal scaling, discretised."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class BregmanState(NamedTuple):
         return trees.unmask(self.y, params)
 
 
-def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Any) -> None:
+def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Scalar) -> None:
     def excess(t: jax.Array) -> jax.Array:
         return jax.grad(lambda t: trees.as_float(beta(t)))(t) * jnp.exp(-alpha(t))
 
@@ -73,9 +73,11 @@ def bregman(
         ∇Φ(z_k) = ∇Φ(z_{k−1}) − τ_k·exp(β(t_k))·∇f(x_k)
         y_k = (1 − τ_k)·y_{k−1} + τ_k·z_k
 
-    Every point is a mean of points in Φ's domain. The rate holds while h²·exp(2α + β)·L ≤ 1,
-    where ∇f is L-Lipschitz in a norm in which Φ is 1-strongly convex. `update` needs `params`,
+    Every point is a mean of points in Φ's domain. The rate holds while h²·exp(2α + β)·ℓ ≤ 1,
+    where ∇f is ℓ-Lipschitz in a norm in which Φ is 1-strongly convex. `update` needs `params`,
     which are x; `eval_params` gives y.
+
+    The Lagrangian is that of Wibisono, Wilson and Jordan (2016).
 
     Args:
         alpha: α(t), written with `jax.numpy`.
@@ -103,7 +105,7 @@ def bregman(
         return BregmanState(jnp.zeros((), jnp.int32), trees.copy(params), trees.copy(params))
 
     def update(
-        grads: PyTree, state: BregmanState, params: PyTree = None, **_: Any
+        grads: PyTree, state: BregmanState, params: PyTree = None, **_: object
     ) -> tuple[PyTree, BregmanState]:
         extras.require("bregman", "params", params, "update(grads, state, params)")
         count = optax.safe_increment(state.count)
@@ -112,8 +114,8 @@ def bregman(
         log_rates = jnp.log(step) + alphas[::2]
         now, following = -jnp.expm1(-jnp.exp(log_rates))
         log_now = jnp.where(now > 0, jnp.log(jnp.where(now > 0, now, 1)), log_rates[0])
-        push = _dual_step(log_now + betas[1], jax.tree.map(trees.widen, grads))
-        z = mirror.step(state.z, push)
+        dual_move = _dual_step(log_now + betas[1], jax.tree.map(trees.widen, grads))
+        z = mirror.step(state.z, dual_move)
         y = mirror.between(state.y, z, now)
         return trees.subtract(mirror.between(y, z, following), params), BregmanState(count, z, y)
 

@@ -72,12 +72,12 @@ def observe(
     """
     change = values[1] - values[0]
     rise, slope = change / decrease, derivative / decrease
-    faint = jnp.abs(change) <= _ROUNDINGS * eps * jnp.abs(values[0])
+    is_rounding = jnp.abs(change) <= _ROUNDINGS * eps * jnp.abs(values[0])
     # Where large terms of f cancel, its size says nothing of its noise, which is then about
     # eps·curvature·|x|². That can hide the rise of a short move, though not a jump.
     length = relative_length / eps ** (1 / 3)
-    hidden = (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
-    return Trial(t, jnp.where(faint | hidden, parabola_rise(t, slope), rise), slope)
+    is_cancelled = (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
+    return Trial(t, jnp.where(is_rounding | is_cancelled, parabola_rise(t, slope), rise), slope)
 
 
 def _decreases_enough(trial: Trial) -> jax.Array:
@@ -105,16 +105,16 @@ def is_spent(search: Search) -> jax.Array:
 
 def _cubic_minimum(a: Trial, b: Trial) -> jax.Array:
     """Where the cubic through two trials is least, as a share of the way from a to b, or NaN."""
-    bend = a.slope + b.slope - 3 * (b.rise - a.rise) / (b.t - a.t)
-    root = jnp.sqrt(bend**2 - a.slope * b.slope)
-    return (root + bend - a.slope) / (2 * root + b.slope - a.slope)
+    theta = a.slope + b.slope - 3 * (b.rise - a.rise) / (b.t - a.t)
+    root = jnp.sqrt(theta**2 - a.slope * b.slope)
+    return (root + theta - a.slope) / (2 * root + b.slope - a.slope)
 
 
 def refine(search: Search, trial: Trial) -> Search:
     """Take in a trial that did not end the search, and place the next."""
     # Outside f's domain, a made-up rise sends the search most of the way back.
-    wall = Trial(trial.t, trial.t, jnp.zeros_like(trial.t))
-    trial = optax.tree.where(trees.all_finite(trial), trial, wall)
+    outside = Trial(trial.t, trial.t, jnp.zeros_like(trial.t))
+    trial = optax.tree.where(trees.all_finite(trial), trial, outside)
     fell_short = _decreases_enough(trial) & (trial.slope < 0)
     short, long = optax.tree.where(fell_short, (trial, search.long), (search.short, trial))
 

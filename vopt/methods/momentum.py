@@ -1,4 +1,4 @@
-"""Heavy ball and Nesterov's method: one stepper, fed with coefficients."""
+"""A momentum method as a transform: one stepper, fed with coefficients."""
 
 import functools
 from collections.abc import Callable
@@ -10,12 +10,12 @@ import optax
 
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
-from vopt._core.types import PyTree, Scalar, Schedule, TimeFunction
+from vopt._core.types import PyTree, Scalar, Schedule
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.kinetic import KineticEnergy, as_velocity
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import ProximalMap
-from vopt.lagrangians.rules import as_schedule, discretise
+from vopt.lagrangians.rules import as_schedule
 from vopt.methods.reporting import behind
 from vopt.methods.stepper import (
     Coefficients,
@@ -58,7 +58,7 @@ def _constrained(
     coefficients: _Schedule, constraint: Constraint
 ) -> optax.GradientTransformationExtraArgs:
     def update(
-        grads: PyTree, state: ConstrainedState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: ConstrainedState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, ConstrainedState]:
         extras.require(
             "A method with prox or manifold", "params", params, "update(grads, state, params)"
@@ -107,35 +107,15 @@ def from_coefficients(
     def init(params: PyTree) -> optax.OptState:
         return as_state(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
-    def update(grads: PyTree, state: Any, params: PyTree = None, **_: Any) -> tuple[PyTree, Any]:
+    def update(
+        grads: PyTree, state: Any, params: PyTree = None, **_: object
+    ) -> tuple[PyTree, Scalar]:
         count, memory, *_rest = state
         k = optax.safe_increment(count)
         move, memory = advance(coefficients(k), memory, grads)
         return as_move(move), as_state(k, memory)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _from_lagrangian(
-    lagrangian: tuple[TimeFunction, TimeFunction],
-    h: Scalar,
-    rule: str,
-    damping_per_step: Scalar | None,
-    constraint: Constraint | None,
-    kinetic: KineticEnergy | None,
-) -> optax.GradientTransformationExtraArgs:
-    """`damping_per_step` is d_k/η_k, which is −ε/h."""
-    discretised = discretise(*lagrangian, h, rule)
-
-    def coefficients(k: jax.Array) -> Coefficients:
-        mu, eta = discretised(k)
-        damping = None if damping_per_step is None else trees.combine((damping_per_step, eta))
-        return Coefficients(mu, eta, damping)
-
-    is_forced = damping_per_step is not None
-    return from_coefficients(
-        coefficients, is_forced=is_forced, constraint=constraint, kinetic=kinetic, h=h
-    )
 
 
 @picklable
@@ -158,6 +138,8 @@ def momentum(
 
     With d = 0, the default, this is Polyak's heavy ball, and with d = η it is Nesterov's method.
     μ = 0 is gradient descent. `optax.sgd` is the same method only while μ and η are constant.
+
+    From Polyak (1964) and Nesterov (1983).
 
     Args:
         mu: The momentum, a number or a function of k.
@@ -194,112 +176,3 @@ def momentum(
         constraint=choose(prox, manifold),
         kinetic=kinetic,
     )
-
-
-@picklable
-def heavy_ball(
-    a: TimeFunction,
-    b: TimeFunction,
-    h: Scalar,
-    *,
-    rule: str = "trapezoid",
-    prox: ProximalMap | None = None,
-    manifold: Manifold | None = None,
-    kinetic: KineticEnergy | None = None,
-) -> optax.GradientTransformationExtraArgs:
-    """Polyak's heavy ball: the free discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
-
-        x_{k+1} = x_k − η_k·∇f(x_k) + μ_k·(x_k − x_{k−1})
-
-    From Polyak (1964), and as a variational method from Campos, Mahillo and Martín de Diego (2023).
-
-    Args:
-        a: The mass, a positive function of t written with `jax.numpy`.
-        b: The weight of the potential, a function of t.
-        h: The time step, positive. It may be traced.
-        rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
-        prox: A proximal map, as for `momentum`.
-        manifold: A manifold, as for `momentum`.
-        kinetic: A kinetic energy K to replace |v|²/2. The move u above becomes h·V(u/h).
-
-    Examples:
-        >>> import vopt
-        >>> optimizer = vopt.heavy_ball(*vopt.potential_dilation(3), h=0.5)
-        >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
-        [1.     0.9444 0.8222 0.6532]
-    """
-    return _from_lagrangian(
-        (a, b), checks.warmed_up("h", h), rule, None, choose(prox, manifold), kinetic
-    )
-
-
-@picklable
-def nesterov(
-    a: TimeFunction,
-    b: TimeFunction,
-    h: Scalar,
-    *,
-    rule: str = "trapezoid",
-    prox: ProximalMap | None = None,
-    manifold: Manifold | None = None,
-    kinetic: KineticEnergy | None = None,
-) -> optax.GradientTransformationExtraArgs:
-    """Nesterov's method: the forced discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
-
-        y_{k+1} = x_k − η_k·∇f(x_k)
-        x_{k+1} = y_{k+1} + μ_k·(y_{k+1} − y_k)
-
-    The parameters are x; `eval_params` gives y. From Nesterov (1983), and as a variational method
-    from Campos, Mahillo and Martín de Diego (2023).
-
-    Args:
-        a: The mass, a positive function of t written with `jax.numpy`.
-        b: The weight of the potential, a function of t.
-        h: The time step, positive. It may be traced.
-        rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
-        prox: A proximal map, as for `momentum`.
-        manifold: A manifold, as for `momentum`.
-        kinetic: A kinetic energy K to replace |v|²/2. The move u above becomes h·V(u/h).
-
-    Examples:
-        >>> import vopt
-        >>> optimizer = vopt.nesterov(*vopt.potential_dilation(3), h=0.5)
-        >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
-        [1.     0.9383 0.8019 0.6259]
-    """
-    return _from_lagrangian(
-        (a, b), checks.warmed_up("h", h), rule, 1, choose(prox, manifold), kinetic
-    )
-
-
-@picklable
-def forced(
-    a: TimeFunction,
-    b: TimeFunction,
-    h: Scalar,
-    epsilon: Scalar,
-    *,
-    rule: str = "trapezoid",
-    kinetic: KineticEnergy | None = None,
-) -> optax.GradientTransformationExtraArgs:
-    """The discrete equations of L = a(t)·|v|²/2 − b(t)·f(x) under F = ε·a·d/dt[(b/a)·∇f(x)].
-
-    This is `momentum` with the Hessian damping d_k = −(ε/h)·η_k. So ε = 0 is heavy ball and ε = −h
-    is Nesterov's method. The force is that of Campos, Mahillo and Martín de Diego (2023).
-
-    Args:
-        a: The mass, a positive function of t written with `jax.numpy`.
-        b: The weight of the potential, a function of t.
-        h: The time step, positive. It may be traced.
-        epsilon: The strength ε. A negative one damps oscillation, and narrows the stable h.
-        rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
-        kinetic: A kinetic energy, as for `heavy_ball`.
-
-    Examples:
-        >>> import vopt
-        >>> optimizer = vopt.forced(*vopt.potential_dilation(3), h=0.5, epsilon=-0.5)
-        >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
-        [1.     0.9383 0.8019 0.6259]
-    """
-    h, epsilon = checks.warmed_up("h", h), checks.real("epsilon", epsilon)
-    return _from_lagrangian((a, b), h, rule, -epsilon / h, None, kinetic)

@@ -41,13 +41,13 @@ def optimized_gradient(
 
     From θ_0 = 1 and θ_k = (1 + √(1 + 4θ_{k−1}²))/2, with 8 for the 4 at the last update N:
 
-        μ_k = (θ_{k−1} − 1)/θ_k      η_k = (1 + θ_{k−1}/θ_k)/L      d_k = 1/L
+        μ_k = (θ_{k−1} − 1)/θ_k      η_k = (1 + θ_{k−1}/θ_k)/ℓ      d_k = 1/ℓ
 
-    After N updates f − f* ≤ L·|x_0 − x*|²/(2θ_N²) at the parameters. Without `steps`, nearly the
+    After N updates f − f* ≤ ℓ·|x_0 − x*|²/(2θ_N²) at the parameters. Without `steps`, nearly the
     same holds at `eval_params` after every update. From Kim and Fessler (2016).
 
     Args:
-        smoothness: L, the Lipschitz constant of ∇f. It may be traced.
+        smoothness: ℓ, the Lipschitz constant of ∇f. It may be traced.
         steps: N, if it is known.
 
     Examples:
@@ -69,15 +69,15 @@ def optimized_gradient(
 
 @picklable
 def triple_momentum(smoothness: Scalar, convexity: Scalar) -> optax.GradientTransformationExtraArgs:
-    """The triple momentum method, whose distance to x* falls as ρᵏ with ρ = 1 − √(m/L).
+    """The triple momentum method, whose distance to x* falls as ρᵏ with ρ = 1 − √(m/ℓ).
 
-        μ = ρ²/(2 − ρ)      η = (1 + ρ)/L      d = 1/L
+        μ = ρ²/(2 − ρ)      η = (1 + ρ)/ℓ      d = 1/ℓ
 
-    It is for f with m ≤ ∇²f ≤ L. From Van Scoy, Freeman and Lynch (2018).
+    It is for f with m ≤ ∇²f ≤ ℓ. From Van Scoy, Freeman and Lynch (2018).
 
     Args:
-        smoothness: L, positive. It may be traced.
-        convexity: m, positive and at most L. It may be traced.
+        smoothness: ℓ, positive. It may be traced.
+        convexity: m, positive and at most ℓ. It may be traced.
 
     Examples:
         >>> import vopt

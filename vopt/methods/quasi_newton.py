@@ -162,12 +162,12 @@ def _advance(
     if box is not None:
         inside = box.clip(x)
         here = here._replace(origin=inside, gradient=box.finite_gradient(inside, here.gradient))
-    seen_state, seen, seen_box = jax.lax.stop_gradient((state, here, box))
-    trial = _observe(seen_state, seen, seen_box, eps)
+    fixed_state, fixed, fixed_box = jax.lax.stop_gradient((state, here, box))
+    trial = _observe(fixed_state, fixed, fixed_box, eps)
     done = line_search.meets_weak_wolfe(trial) | line_search.is_spent(search)
     done = (done | (line.decrease <= 0)) & trees.all_finite((here.value, here.gradient))
 
-    metric = _learn(seen_state, seen, trial, seen_box, done, eps)
+    metric = _learn(fixed_state, fixed, trial, fixed_box, done, eps)
     turned = _new_line(here, metric, box), line_search.begin(line.value.dtype)
     line, search = optax.tree.where(done, turned, (line, line_search.refine(search, trial)))
     state = type(state)(optax.safe_increment(state.count), line, search, metric)

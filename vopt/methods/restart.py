@@ -10,7 +10,7 @@ import optax
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
 from vopt._core.protocols import Penalised, implementing, true_gradient
-from vopt._core.types import PyTree, Scalar
+from vopt._core.types import Optimizer, PyTree, Scalar
 from vopt._core.vectors import dot
 
 # The speed means little until the method has gathered some. Su, Boyd and Candès wait as long.
@@ -26,7 +26,7 @@ class RestartState(NamedTuple):
 
 class _Scheme(NamedTuple):
     is_due: Callable[[RestartState, PyTree, Any], jax.Array]  # of (state, gradient, value)
-    remember: Callable[[PyTree, PyTree, Any], PyTree]  # of (memory, move, value)
+    remember: Callable[[PyTree, PyTree, Scalar], PyTree]  # of (memory, move, value)
     blank: Callable[[PyTree], PyTree]  # the memory at the start, from the parameters
 
 
@@ -72,7 +72,7 @@ def _scheme(scheme: str | Scalar) -> _Scheme:
 
 @picklable
 def restart(
-    optimizer: Any, scheme: str | Scalar = "gradient"
+    optimizer: Optimizer, scheme: str | Scalar = "gradient"
 ) -> optax.GradientTransformationExtraArgs:
     """Send an optimiser back to rest, and to k = 1, whenever its momentum works against it.
 
@@ -87,6 +87,8 @@ def restart(
     evaluates anything, but "function" needs `value` in `update`. `state.restarts` counts the
     restarts, and `state.inner` is the optimiser's own state. With a proximal map the first
     two both go by the gradient mapping, and on a manifold ∇f is the Riemannian gradient.
+
+    From O'Donoghue and Candès (2015), and the speed scheme from Su, Boyd and Candès (2016).
 
     Args:
         optimizer: Any optax transform whose updates are the moves of the parameters.
@@ -116,7 +118,7 @@ def restart(
         return RestartState(restarts, age, rule_for(rest).blank(params), rest)
 
     def update(
-        grads: PyTree, state: RestartState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: RestartState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, RestartState]:
         value, rule = extra.get("value"), rule_for(state.inner)
         if rule is _SCHEMES["function"]:

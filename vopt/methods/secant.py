@@ -7,6 +7,7 @@ apart from D, so that a better D can be put under all the pairs at every step.
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -147,6 +148,7 @@ def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> Inverse
 
 def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
     """H after a pair, if that is wanted and f curves upward along it."""
+    chex.assert_equal_shape([s, y, H.profile])
     root = jnp.sqrt(jnp.sum(s * y))
     s, y = s / root, y / root
     scaled = _with_scaling_from(H, s, y)

@@ -1,7 +1,7 @@
 """One step of a momentum method: in free space, through a proximal map, or on a manifold."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ def at_rest(constraint: Constraint, x: PyTree) -> ConstrainedState:
     return State(jnp.zeros((), jnp.int32), memory, trees.copy(x), descent)
 
 
-def announce_penalty(constraint: Constraint, part: PyTree, extra: Mapping[str, Any]) -> None:
+def announce_penalty(constraint: Constraint, part: PyTree, extra: Mapping[str, PyTree]) -> None:
     """Tell a driver that asks for it of the penalty on this part of the parameters."""
     if PENALTY_HOOK in extra and isinstance(constraint, Prox) and (r := constraint.penalty):
         extra[PENALTY_HOOK](lambda x: r(trees.mask_like(x, part)))

@@ -50,17 +50,17 @@ def _step_in_mirror(
         v, state = taylor.update(grads, state, zero, value_fn=f)
         return mirror.step(x, v), state
 
-    def land(u: PyTree) -> PyTree:
+    def point_at(u: PyTree) -> PyTree:
         return mirror.step(x, root(x, u))
 
-    _, linear = jax.linearize(land, zero)
+    _, linear = jax.linearize(point_at, zero)
 
     def local(u: PyTree) -> jax.Array:
         return f(trees.add(x, linear(u)))
 
     pulled = trees.value_and_grad(lambda u: dot(grads, linear(u)), zero)[1]
     u, state = taylor.update(pulled, state, zero, value_fn=local)
-    return land(u), state
+    return point_at(u), state
 
 
 def _euclidean(p: int, taylor: Any, clock: Any) -> optax.GradientTransformationExtraArgs:
@@ -70,14 +70,14 @@ def _euclidean(p: int, taylor: Any, clock: Any) -> optax.GradientTransformationE
         return WWJState._make((*taylor.init(params), trees.zeros_like(params)))
 
     def update(
-        grads: PyTree, state: WWJState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: WWJState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, WWJState]:
         f = extras.objective("wwj", params, extra)
         s, inner = taylor.update(grads, TaylorState(*state[:3]), params, value_fn=f)
         _, slope = trees.value_and_grad(f, trees.add(params, s))
-        k, push = clock(inner)
+        k, weight = clock(inner)
         lead = trees.combine(
-            ((k - 1) / (k + p), state.lead), (-p / (k + p), s), (-push / (k + p), slope)
+            ((k - 1) / (k + p), state.lead), (-p / (k + p), s), (-weight / (k + p), slope)
         )
         return trees.add(lead, s), WWJState._make((*inner, lead))
 
@@ -100,19 +100,19 @@ def _mirrored(
         return MirrorWWJState._make((*taylor.init(params), trees.copy(params), trees.copy(params)))
 
     def update(
-        grads: PyTree, state: MirrorWWJState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: MirrorWWJState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, MirrorWWJState]:
         f, x = extras.objective("wwj", params, extra), trees.cast_like(params, state.z)
         y, inner = _step_in_mirror(taylor, root, mirror, f, grads, TaylorState(*state[:3]), x)
-        k, push = clock(inner)
-        z = mirror.step(state.z, trees.combine((-push / p, trees.value_and_grad(f, y)[1])))
+        k, weight = clock(inner)
+        z = mirror.step(state.z, trees.combine((-weight / p, trees.value_and_grad(f, y)[1])))
         move = trees.subtract(mirror.between(y, z, p / (k + p)), x)
         return move, MirrorWWJState._make((*inner, z, y))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _largest_weight(p: int, N: Any) -> Any:
+def _largest_weight(p: int, N: Scalar) -> Any:
     """The largest D for which the method's rate is proved."""
     if p > 2:
         checks.real("N", N, "above 1 when D is left to its default", lambda N: N > 1)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from vopt._core.types import Numbers, PyTree
 from vopt.drivers.sweeps.grid import is_array
 from vopt.plot._canvas import HUGE, axes_or_new, mark_top_edge
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _is_column(node: Any) -> bool:
+def _is_column(node: object) -> bool:
     """Whether this holds one entry for each place. A list may hold anything, even labels."""
     is_list = isinstance(node, list) and not any(isinstance(item, Mapping) for item in node)
     return (
@@ -68,10 +69,10 @@ def _table(name: str, table: Any, shape: tuple[int, ...], kinds: str, of: str) -
 
 
 def sweep(
-    grid: Mapping[str, Any],
-    result: Any,
+    grid: Mapping[str, PyTree],
+    result: PyTree,
     *,
-    diverged: Any = None,
+    diverged: Numbers | None = None,
     log: bool = False,
     label: str | None = None,
     ax: Axes | None = None,

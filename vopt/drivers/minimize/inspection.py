@@ -98,7 +98,7 @@ def _preconditioner(site: Site, is_free: jax.Array) -> Callable[[jax.Array, jax.
     return precondition
 
 
-def inspector(land: Free, site: Site) -> Callable[[Inspection], Inspection]:
+def inspector(landscape: Free, site: Site) -> Callable[[Inspection], Inspection]:
     """The function that takes an inspection of this site one evaluation further."""
     (vector, unravel), units = trees.ravel(site.x), site.units
     spacing, tolerance = site.eps**0.5 * units, site.tol / site.eps**0.5
@@ -108,7 +108,7 @@ def inspector(land: Free, site: Site) -> Callable[[Inspection], Inspection]:
 
     # Each inspection starts in another direction, so that the same noise cannot mislead it twice.
     arbitrary = pseudo_random(vector, site.steps)
-    free_move, smooth_uphill = land.around(site.x, site.grad, unravel(spacing * arbitrary))
+    free_move, smooth_uphill = landscape.around(site.x, site.grad, unravel(spacing * arbitrary))
     start = trees.as_vector(free_move) / units
     budget = jnp.where(max_norm(start) > 0, _budget(site, start != 0, arbitrary), 0)
     around = curvature.Neighbourhood(
@@ -118,11 +118,11 @@ def inspector(land: Free, site: Site) -> Callable[[Inspection], Inspection]:
         _ROUNDINGS * site.eps * jnp.abs(site.value).astype(vector.dtype),
         site.eps,
     )
-    here = scaled(land.uphill(site.x, site.grad))
+    here = scaled(landscape.uphill(site.x, site.grad))
     # Where nothing is downhill, any direction may show up a maximum.
     downhill = jnp.where(max_norm(here) > 0, -here / max_norm(here), arbitrary)
 
-    def look(inspection: Inspection) -> Inspection:
+    def advance(inspection: Inspection) -> Inspection:
         stage, model, _ = inspection
         to_confirm = (IDLE - stage).astype(vector.dtype)
         way_down = curvature.way_down(around, model) * (1 + 1 / to_confirm) / 2
@@ -132,10 +132,13 @@ def inspector(land: Free, site: Site) -> Callable[[Inspection], Inspection]:
             jnp.where(stage == SLOPE, tolerance * downhill, way_down),
         )
         aim = unravel(vector + spacing * offset)
-        near = land.feasible(aim)
-        grad = land.evaluate(near)[1]
+        near = landscape.feasible(aim)
+        grad = landscape.evaluate(near)[1]
         asked, move = ((trees.as_vector(point) - vector) / spacing for point in (aim, near))
-        there, smooth_there = scaled(land.uphill(near, grad)), scaled(smooth_uphill(near, grad))
+        there, smooth_there = (
+            scaled(landscape.uphill(near, grad)),
+            scaled(smooth_uphill(near, grad)),
+        )
 
         # A constraint that stops more than half of the move is itself a minimum's far side.
         slope = jnp.where(max_norm(move) < max_norm(asked) / 2, 0, jnp.sum(there * downhill))
@@ -155,4 +158,4 @@ def inspector(land: Free, site: Site) -> Callable[[Inspection], Inspection]:
         verdict = jnp.where(is_confirmed, jnp.where(to_confirm > 1, stage + 1, WAY_DOWN), MINIMUM)
         return Inspection(jnp.where(stage >= CONFIRMATION, verdict, following), model, near)
 
-    return look
+    return advance

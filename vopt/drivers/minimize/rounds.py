@@ -96,25 +96,27 @@ def _predicts_arrival(loop: Loop, units: jax.Array, tol: jax.Array) -> jax.Array
     return max_norm(loop.state.newton_step() / units) <= tol / inspection.STEEPER
 
 
-def _consider(land: Free, loop: Loop, x: PyTree, value: jax.Array, grad: PyTree) -> Loop:
-    total = land.total(x, value)
-    candidate = Candidate(x, grad, total, land.rank(total), max_norm(land.uphill(x, grad)))
+def _consider(landscape: Free, loop: Loop, x: PyTree, value: jax.Array, grad: PyTree) -> Loop:
+    total = landscape.total(x, value)
+    candidate = Candidate(
+        x, grad, total, landscape.rank(total), max_norm(landscape.uphill(x, grad))
+    )
     noted = progress.note(loop.progress, candidate, loop.steps)
     return loop._replace(candidate=candidate, progress=noted)
 
 
 def step(task: Task, loop: Loop) -> Loop:
     """Evaluate the next point, and let the optimiser answer with another."""
-    land = task.landscape
-    x = land.feasible(loop.x) if land.judges_iterates else loop.x
-    value, grad = land.evaluate(x)
+    landscape = task.landscape
+    x = landscape.feasible(loop.x) if landscape.judges_iterates else loop.x
+    value, grad = landscape.evaluate(x)
     following, state = task.update(x, loop.state, value, grad)
     loop = loop._replace(
         x=following, state=state, steps=loop.steps + 1, evaluations=loop.evaluations + 1
     )
     is_due = _is_whole(loop) | (loop.steps >= task.max_steps)
-    if land.judges_iterates:
-        loop = _consider(land, loop, x, value, grad)
+    if landscape.judges_iterates:
+        loop = _consider(landscape, loop, x, value, grad)
         # No unit exceeds |x| + 1, which is cheaper to find.
         may_arrive = _predicts_arrival(
             loop, jnp.abs(trees.as_vector(x)) + 1, _precision(task, loop)[0]
@@ -125,10 +127,10 @@ def step(task: Task, loop: Loop) -> Loop:
 
 def close(task: Task, loop: Loop) -> Loop:
     """Give up, go on, or begin to inspect a point that has come to rest."""
-    land, before = task.landscape, loop.round
-    if not land.judges_iterates:
+    landscape, before = task.landscape, loop.round
+    if not landscape.judges_iterates:
         reported = reported_point(loop.state, loop.x)
-        loop = _consider(land, loop, reported, *land.evaluate(reported))
+        loop = _consider(landscape, loop, reported, *landscape.evaluate(reported))
         loop = loop._replace(evaluations=loop.evaluations + 1)
     now, so_far, (tol, eps) = loop.candidate, loop.progress, _precision(task, loop)
     x, x0, earlier = (trees.as_vector(point) for point in (now.x, task.x0, before.x))

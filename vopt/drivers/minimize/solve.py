@@ -48,10 +48,10 @@ def _turn(task: Task, allowance: jax.Array, loop: Loop) -> Loop:
     loop = jax.lax.cond(loop.is_due, functools.partial(rounds.close, task), lambda now: now, loop)
 
     def inspect() -> tuple[Inspection, jax.Array]:
-        look = inspection.inspector(task.landscape, rounds.site(task, loop))
+        advance = inspection.inspector(task.landscape, rounds.site(task, loop))
         return jax.lax.while_loop(
             lambda carry: carry[0].is_on & has_time(carry[1]),
-            lambda carry: (look(carry[0]), carry[1] + 1),
+            lambda carry: (advance(carry[0]), carry[1] + 1),
             (loop.inspection, loop.evaluations),
         )
 

@@ -17,7 +17,7 @@ from vopt.drivers.host import to_data
 _LONGEST_RANGE = 10**8  # it is laid out in memory
 
 
-def is_array(node: Any) -> bool:
+def is_array(node: object) -> bool:
     """Whether a part of an axis is one array. A tuple of lists is several, which vary together."""
     is_numbers = functools.partial(trees.is_numbers, loosely=True)
     return is_numbers(node) and not (isinstance(node, tuple) and any(map(is_numbers, node)))
@@ -117,7 +117,7 @@ class Grid:
         }
 
 
-def read(grid: Mapping[str, Any]) -> Grid:
+def read(grid: Mapping[str, PyTree]) -> Grid:
     if not isinstance(grid, Mapping) or not all(isinstance(name, str) for name in grid):
         raise TypeError(f"grid must be a dict of axes, like {{'h': [0.1, 0.2]}}, not {grid!r:.60}.")
     if not grid:
@@ -143,7 +143,7 @@ def _split(name: str, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield name + "".join(f"[{i}]" for i in index), rows[:, *index]
 
 
-def columns(grid: Mapping[str, Any], result: PyTree) -> dict[str, np.ndarray]:
+def columns(grid: Mapping[str, PyTree], result: PyTree) -> dict[str, np.ndarray]:
     """A sweep as a table with one row for each run, which `pandas.DataFrame` takes as it is.
 
     The axes come first. A result's columns are named by their paths in its pytree, a bare array

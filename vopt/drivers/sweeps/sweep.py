@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from concurrent import futures
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -72,7 +72,7 @@ def _missing(
 
 def sweep(
     experiment: Callable[..., PyTree],
-    grid: Mapping[str, Any],
+    grid: Mapping[str, PyTree],
     *,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,

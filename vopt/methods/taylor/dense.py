@@ -28,10 +28,12 @@ def _by_cholesky(g: jax.Array, H: jax.Array, term: Regulariser, shift: jax.Array
 
     def refine(search: _Search) -> _Search:
         shifted = H + search.shift * jnp.eye(len(g), dtype=g.dtype)
-        L = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
+        factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
 
         def solve(b: jax.Array) -> jax.Array:
-            return solve_triangular(L, solve_triangular(L, b, lower=True), lower=True, trans=1)
+            return solve_triangular(
+                factor, solve_triangular(factor, b, lower=True), lower=True, trans=1
+            )
 
         s = solve(-g)
         rate = solve(-s)  # ds/dλ

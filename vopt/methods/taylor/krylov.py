@@ -30,25 +30,27 @@ class _Descent(NamedTuple):
     products: jax.Array
 
 
-def _descend(product: Product, term: Regulariser, pull: jax.Array, start: _Descent) -> _Descent:
+def _descend(
+    product: Product, term: Regulariser, gradient_norm: jax.Array, start: _Descent
+) -> _Descent:
     """Polak-Ribière conjugate gradients, which take the global minimum on each line."""
-    tolerance = jnp.finfo(pull.dtype).eps ** 0.8
+    tolerance = jnp.finfo(gradient_norm.dtype).eps ** 0.8
 
     def iterate(at: _Descent) -> _Descent:
         size = norm(at.direction)
         d = at.direction / size
         Hd = product(d)
         curvature, along = d @ Hd, at.s @ d
-        tilt = at.slope @ d - curvature * along
-        length = term.length(jnp.abs(tilt), curvature, jax.nn.relu(at.s @ at.s - along**2))
-        move = jnp.where(tilt > 0, -length, length) - along
+        derivative = at.slope @ d - curvature * along
+        length = term.length(jnp.abs(derivative), curvature, jax.nn.relu(at.s @ at.s - along**2))
+        move = jnp.where(derivative > 0, -length, length) - along
         s, slope = at.s + move * d, at.slope + move * Hd
         radius = norm(s)
         residual = slope + term.shift(radius) * s
         beta = residual @ (residual - at.residual) / (at.residual @ at.residual)
         # After an escape the old direction is no longer conjugate to anything.
         beta = jnp.where((beta > 0) & jnp.isfinite(beta) & (at.products > 0), beta, 0)
-        scale = pull + radius * (term.shift(radius) + norm(Hd))
+        scale = gradient_norm + radius * (term.shift(radius) + norm(Hd))
         done = norm(residual) <= tolerance * scale
         return _Descent(s, slope, residual, beta * at.direction - residual, done, at.products + 1)
 
@@ -94,17 +96,17 @@ def _negative_direction(product: Product, shift: jax.Array, like: jax.Array) -> 
 
 
 def minimise(
-    g: jax.Array, product: Product, term: Regulariser, pull: jax.Array
+    g: jax.Array, product: Product, term: Regulariser, gradient_norm: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The minimiser, and whether it was found. If not, the point still lowers the model.
 
-    Residuals are measured against `pull`, the size of the gradient in the whole problem.
+    Residuals are measured against `gradient_norm`, the size of the gradient in the whole problem.
     """
 
     def attempt(carry: tuple[_Descent, jax.Array]) -> tuple[_Descent, jax.Array]:
         at, rounds = carry
         fresh = at._replace(done=norm(at.direction) == 0, products=jnp.int32(0))
-        end = _descend(product, term, pull, fresh)
+        end = _descend(product, term, gradient_norm, fresh)
         escape = _negative_direction(product, term.shift(norm(end.s)), g)
         return end._replace(direction=escape), rounds + 1
 

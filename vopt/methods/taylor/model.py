@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core.types import Objective
+from vopt._core.types import Objective, Scalar
 from vopt._core.vectors import matrix_of, tangent_solve
 from vopt.methods.taylor import dense, krylov
 from vopt.methods.taylor.regulariser import Regulariser, norm
@@ -17,7 +17,7 @@ from vopt.methods.taylor.regulariser import Regulariser, norm
 _MAX_LINEARISATIONS = 100
 
 
-def _derivatives(along: Callable[[Any], jax.Array], order: int, t: Any) -> list[jax.Array]:
+def _derivatives(along: Callable[[Any], jax.Array], order: int, t: Scalar) -> list[jax.Array]:
     """A function of one number and its first `order` derivatives."""
     if order == 0:
         return [along(t)]
@@ -107,8 +107,8 @@ def minimise(model: Model, curvature: jax.Array) -> tuple[jax.Array, jax.Array, 
     term = model.term
 
     def solve(*_: Any) -> tuple[jax.Array, jax.Array]:
-        pull = norm(model.g)
-        shift = term.shift(term.length(pull, curvature))
+        gradient_norm = norm(model.g)
+        shift = term.shift(term.length(gradient_norm, curvature))
         if term.p == 3:
             product = jax.linearize(jax.grad(model.f), model.x)[1]
             s, solved = _minimise_quadratic(model, model.g, product, term, shift)
@@ -116,15 +116,20 @@ def minimise(model: Model, curvature: jax.Array) -> tuple[jax.Array, jax.Array, 
             s, solved = _minimise_polynomial(model, shift)
         # Where f has no finite higher derivatives, step as if they were 0.
         finite = jnp.isfinite(s).all()
-        s = jnp.where(finite, s, -model.g * (term.free_length(pull) / jnp.where(pull, pull, 1)))
+        s = jnp.where(
+            finite,
+            s,
+            -model.g
+            * (term.free_length(gradient_norm) / jnp.where(gradient_norm, gradient_norm, 1)),
+        )
         radius = norm(s)
-        seen = pull / radius - term.shift(radius)
+        observed = gradient_norm / radius - term.shift(radius)
         return s, jnp.stack(
-            [jnp.where(jnp.isfinite(seen), seen, 0), (solved & finite).astype(s.dtype)]
+            [jnp.where(jnp.isfinite(observed), observed, 0), (solved & finite).astype(s.dtype)]
         )
 
     linear = functools.partial(tangent_solve, dense=model.is_dense, regularise=True)
-    s, (seen, solved) = jax.lax.custom_root(
+    s, (observed, solved) = jax.lax.custom_root(
         model.gradient, jnp.zeros_like(model.g), solve, linear, has_aux=True
     )
-    return s, seen, solved > 0
+    return s, observed, solved > 0

@@ -1,6 +1,6 @@
 """The term σ·|s|ᵖ/p, and the problem in one dimension to which both solvers reduce."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,25 +23,29 @@ class Regulariser(NamedTuple):
     def radius(self, shift: jax.Array) -> jax.Array:
         return (shift / self.sigma) ** (1 / (self.p - 2))
 
-    def free_length(self, pull: jax.Array) -> jax.Array:
-        """The length of the step for a gradient of size `pull` and no curvature."""
-        return (pull / self.sigma) ** (1 / (self.p - 1))
+    def free_length(self, slope: jax.Array) -> jax.Array:
+        """The length of the step for a gradient of size `slope` and no curvature."""
+        return (slope / self.sigma) ** (1 / (self.p - 1))
 
-    def length(self, pull: jax.Array, curvature: jax.Array, offset: Any = None) -> jax.Array:
-        """The u ≥ 0 that minimises −pull·u + curvature·u²/2 + σ·(u² + offset)^(p/2)/p."""
+    def length(
+        self, slope: jax.Array, curvature: jax.Array, offset: jax.Array | None = None
+    ) -> jax.Array:
+        """The u ≥ 0 that minimises −slope·u + curvature·u²/2 + σ·(u² + offset)^(p/2)/p."""
         if self.p == 3 and offset is None:
-            root = jnp.sqrt(curvature**2 + 4 * self.sigma * pull)
-            convex, concave = 2 * pull / (root + curvature), (root - curvature) / (2 * self.sigma)
+            root = jnp.sqrt(curvature**2 + 4 * self.sigma * slope)
+            convex, concave = 2 * slope / (root + curvature), (root - curvature) / (2 * self.sigma)
             return jnp.where(curvature > 0, convex, concave)
 
         def newton(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             u = carry[0]
             square = u**2 + (0 if offset is None else offset)
             shift = self.shift(jnp.sqrt(square))
-            bend = (self.p - 2) * shift * u**2 / square
-            # The slope is convex in u, so Newton's method falls to its root from above.
-            return jnp.fmin(u, (pull + bend * u) / (curvature + shift + bend)), u
+            extra_curvature = (self.p - 2) * shift * u**2 / square
+            # The derivative is convex in u, so Newton's method falls to its root from above.
+            return jnp.fmin(
+                u, (slope + extra_curvature * u) / (curvature + shift + extra_curvature)
+            ), u
 
-        above = jnp.maximum(self.free_length(2 * pull), self.radius(2 * jax.nn.relu(-curvature)))
+        above = jnp.maximum(self.free_length(2 * slope), self.radius(2 * jax.nn.relu(-curvature)))
         start = above, jnp.full_like(above, jnp.inf)
         return jax.lax.while_loop(lambda carry: carry[0] < carry[1], newton, start)[0]

@@ -1,6 +1,6 @@
 """The regularised Taylor step as an optax transform."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,8 @@ def taylor_step(
     stationary point that lowers the model. `update` needs `params` and `value_fn`, and
     `state.unsolved` counts the steps whose model was lowered but not minimised.
 
+    From Wibisono, Wilson and Jordan (2016), and for p = 3 from Nesterov and Polyak (2006).
+
     Args:
         p: The order, a whole number from 2.
         h: The time step, positive. It may be traced.
@@ -71,7 +73,7 @@ def taylor_step(
         return TaylorState(zero, jnp.zeros((), trees.real_dtype(params)), zero)
 
     def update(
-        grads: PyTree, state: TaylorState, params: PyTree = None, **extra: Any
+        grads: PyTree, state: TaylorState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, TaylorState]:
         f = extras.objective("taylor_step", params, extra)
         state = state._replace(count=optax.safe_increment(state.count))
