@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: help reproduce beyond test test-slow benchmark lab notebooks docs lint
+.PHONY: help reproduce beyond test test-slow benchmark lab notebooks docs lint dist
 .PRECIOUS: $(VENV)/.has-%
 
 help:  ## list the targets
@@ -31,12 +31,16 @@ notebooks: $(VENV)/.has-lab  ## execute the notebooks, and store their pictures
 	PATH="$(abspath $(VENV))/bin:$$PATH" $(RUN) notebooks/execute.py
 
 docs: $(VENV)/.has-docs  ## the manual as a site, into site/
-	$(RUN) -m mkdocs build --strict
+	$(RUN) -m zensical build --strict --clean
 
 lint: $(VENV)/.has-lint  ## ruff on all code, and mypy on the package
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+
+dist: $(VENV)/.has-dist  ## the wheel and the source archive, checked for upload, into dist/
+	$(RUN) -m build
+	$(RUN) -m twine check --strict dist/*
 
 $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "vopt needs Python 3.11 or newer. Name one, as in: make test PYTHON=python3.13")'

@@ -1,36 +1,42 @@
 site_name: vopt
 use_directory_urls: false
-exclude_docs: |
-  hooks.py
-  __pycache__/
-hooks: [docs/hooks.py]
+site_description: From a Lagrangian to an optax optimiser, and to a proof of its rate
 theme:
-  name: material
   font: false
 nav:
   - index.md
-  - methods.md
-  - minimize.md
-  - sweeps.md
-  - geometry.md
-  - mechanics.md
-  - mathematics.md
-  - paper.md
-  - benchmarks.md
-  - limits.md
-  - architecture.md
-  - api.md
-validation:
-  anchors: warn
+  - tutorial.md
+  - Guides:
+      - methods.md
+      - running.md
+      - training.md
+      - minimize.md
+      - sweeps.md
+      - analysis.md
+      - geometry.md
+      - mechanics.md
+  - Reference:
+      - api.md
+      - mathematics.md
+      - paper.md
+      - glossary.md
+      - bibliography.md
+      - benchmarks.md
+      - limits.md
+      - architecture.md
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - tools.mathml
+  - pymdownx.highlight
   - pymdownx.superfences
+  - tables
   - toc: {permalink: true}
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
+          paths: [.]
           options:
             heading_level: 3
             show_root_heading: true

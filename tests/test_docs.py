@@ -50,5 +50,5 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
 
 def test_nothing_installs_the_bare_name():
     files = [*PAGES, *ROOT.glob("vopt/**/*.py"), *ROOT.glob("notebooks/*.ipynb")]
-    bare = re.compile(r"pip install ['\"]?vopt(?!\S* @)")
+    bare = re.compile(r"pip install ['\"]?vopt(?!-jax|\S* @)")
     assert [path.name for path in files if bare.search(path.read_text("utf-8"))] == []

@@ -77,7 +77,8 @@ def profile(ax: plt.Axes, title: str, rows: Sequence[Row], names: Sequence[str])
     costs = np.array([[row[name] for row in rows] for name in names])
     factors = np.geomspace(1, 64, 301)
     for name, cost in zip(names, costs, strict=True):
-        shares = (cost[None] <= factors[:, None] * costs.min(axis=0)[None]).mean(axis=1)
+        is_within = cost[None] <= factors[:, None] * costs.min(axis=0)[None]
+        shares = (is_within & np.isfinite(cost)[None]).mean(axis=1)
         ax.step(factors, shares, where="post", color=COLOURS[name], label=name)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:.0f}")
