@@ -16,7 +16,7 @@ ADAPTIVE = (
 QUASI_NEWTON = (
     "count line.origin line.direction line.gradient line.value line.decrease "
     f"{ADAPTIVE[ADAPTIVE.index('search') :]} metric.pairs metric.matrices[0] metric.matrices[1] "
-    "metric.profile metric.factor metric.step_squares metric.change_squares"
+    "metric.profile metric.factor metric.typical metric.step_squares metric.change_squares"
 )
 # Each is the class as pickle names it, and the paths of its leaves in order.
 LAYOUTS = {

@@ -94,7 +94,8 @@ class _Newton:
         for ridge in _RIDGES:
             np.fill_diagonal(schur, (1 + ridge) * diagonal)
             with contextlib.suppress(np.linalg.LinAlgError):
-                self.cholesky = scipy.linalg.cho_factor(schur.T, lower=True, check_finite=False)
+                # SciPy's factorisation has threads of its own, which would fight with NumPy's.
+                self.cholesky = np.linalg.cholesky(schur).T, False
                 return
         raise np.linalg.LinAlgError
 

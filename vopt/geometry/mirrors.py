@@ -136,6 +136,13 @@ def metric(matrix: Numbers) -> Mirror:
     )
 
 
+def _below_largest(v: jax.Array, axis: int | tuple[int, ...] | None) -> jax.Array:
+    top = jax.lax.stop_gradient(v.max(axis, keepdims=True))
+    # XLA may fuse this subtraction with a product in v. Then a huge v less itself is not 0.
+    gap = v - top
+    return jnp.where(v == top, gap - jax.lax.stop_gradient(gap), gap)
+
+
 @picklable
 def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) -> Mirror:
     """Φ(x) = Σ x_i·log x_i − x_i, whose step z′ ∝ z·exp(v) keeps every entry positive.
@@ -159,10 +166,10 @@ def entropy(*, simplex: bool = True, axis: int | tuple[int, ...] | None = None) 
             raise ValueError("entropy needs real parameters.")
         wide = trees.widen(z)
         v = jnp.asarray(v, wide.dtype)
-        top = jax.lax.stop_gradient(v.max(axis, keepdims=True)) if simplex else 0
+        v = _below_largest(v, axis) if simplex else v
         # An entry that underflowed could never come back, so each stays above a floor.
         floor = max(float(jnp.finfo(wide.dtype).tiny) ** 0.5, float(jnp.finfo(z.dtype).tiny))
-        moved = jnp.maximum(normalise(wide * jnp.exp(v - top)), floor)
+        moved = jnp.maximum(normalise(wide * jnp.exp(v)), floor)
         return jnp.where(wide < 0, jnp.nan, moved).astype(z.dtype)
 
     return Mirror(

@@ -15,6 +15,7 @@ from vopt._core.vectors import max_norm
 from vopt.geometry import mirrors
 from vopt.lagrangians import rules
 
+_SECANT, _AGREEMENT = 0.01, 0.1  # its width, and how far it may be from the derivative, as shares
 _CHECKED_TIMES = 64
 _HEADROOM = 4.0  # as a logarithm, for the sums that a mirror forms of a step
 
@@ -34,7 +35,12 @@ class BregmanState(NamedTuple):
 
 def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Scalar) -> None:
     def excess(t: jax.Array) -> jax.Array:
-        return jax.grad(lambda t: trees.as_float(beta(t)))(t) * jnp.exp(-alpha(t))
+        # A derivative can overflow on the way where the values do not, so a secant has to agree.
+        secant = (beta(t * (1 + _SECANT)) - beta(t)) / (t * _SECANT)
+        slope = jax.grad(lambda t: trees.as_float(beta(t)))(t)
+        return jnp.where(
+            jnp.abs(slope - secant) < slope * _AGREEMENT, slope * jnp.exp(-alpha(t)), 0
+        )
 
     if checks.is_traced(h):
         return

@@ -119,12 +119,12 @@ def _learn(
     # Where f does not curve upward there is nothing to learn, but that a longer step was better.
     is_straight = done & (H.pairs == state.metric.pairs) & (line.decrease > 0)
     factor = H.factor * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
-    start = _starting_scaling(x, as_vector(free_gradient), H.is_dense)
-    knows_nothing = done & (max_norm(H.step_squares) == 0)
-    return H._replace(
-        profile=jnp.where(knows_nothing, start, H.profile),
-        factor=jnp.where(knows_nothing, 1, factor),
+    profile, factor = jax.lax.cond(
+        done & (max_norm(H.step_squares) == 0),  # nothing is known of the curvature yet
+        lambda: (_starting_scaling(x, as_vector(free_gradient), H.is_dense), jnp.ones_like(factor)),
+        lambda: (H.profile, factor),
     )
+    return H._replace(profile=profile, factor=factor)
 
 
 def _new_line(here: Line, H: InverseHessian, box: Box | None) -> Line:

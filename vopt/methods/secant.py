@@ -15,6 +15,7 @@ import optax
 from vopt._core.vectors import max_norm
 
 _FORGETTING = 0.8  # what each new pair leaves of the weight of the older ones in D
+_NOISE = 1.6  # the factor by which an entry of D is uncertain
 _START_WEIGHT = 0.1  # of the starting diagonal in D, beside the first pair's weight of 1
 
 Matrices = tuple[jax.Array, jax.Array]
@@ -26,14 +27,12 @@ class _Dense(NamedTuple):
     V: jax.Array
     A: jax.Array
 
-    def emptied(self, wanted: jax.Array) -> Matrices:
-        identity = jnp.eye(len(self.V), dtype=self.V.dtype)
-        return jnp.where(wanted, identity, self.V), jnp.where(wanted, 0, self.A)
-
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
-        Ay = _times(self.A, y)
+        V = jnp.where(pairs == 0, jnp.eye(len(s), dtype=s.dtype), self.V)
+        A = jnp.where(pairs == 0, 0, self.A)
+        Ay = _times(A, y)
         half = jnp.outer(s, (1 + jnp.sum(y * Ay)) / 2 * s - Ay)
-        return self.V - jnp.outer(_times(self.V, y), s), self.A + half + half.T
+        return V - jnp.outer(_times(V, y), s), A + half + half.T
 
     def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
         return _times(self.V.T, D * _times(self.V, v)) + _times(self.A, v)
@@ -54,12 +53,9 @@ class _Limited(NamedTuple):
     W: jax.Array
     Y: jax.Array
 
-    def emptied(self, wanted: jax.Array) -> Matrices:
-        return jnp.where(wanted, 0, self.W), self.Y
-
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
-        oldest = pairs % len(self.W)
-        return (self.W - jnp.outer(self.W @ y, s)).at[oldest].set(s), self.Y.at[oldest].set(y)
+        oldest, W = pairs % len(self.W), self.W - jnp.outer(self.W @ y, s)
+        return jnp.where(pairs == 0, 0, W).at[oldest].set(s), self.Y.at[oldest].set(y)
 
     def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
         Wv = self.W @ v
@@ -83,13 +79,16 @@ class InverseHessian(NamedTuple):
     matrices: Matrices
     profile: jax.Array  # D, up to the factor below
     factor: jax.Array
+    typical: jax.Array  # the geometric mean of the profile
     step_squares: jax.Array  # Σ s², entry by entry, with the older pairs fading
     change_squares: jax.Array  # Σ y², likewise
 
     @property
     def scaling(self) -> jax.Array:
-        """D."""
-        return self.factor * self.profile
+        """D. A limited memory cannot correct its noise, so there it is drawn towards a constant."""
+        if self.is_dense:
+            return self.factor * self.profile
+        return self.factor * jnp.clip(self.typical, self.profile / _NOISE, self.profile * _NOISE)
 
     @property
     def is_dense(self) -> bool:
@@ -115,8 +114,10 @@ def blank(unknowns: int, memory: int, dtype: jax.typing.DTypeLike) -> InverseHes
     """With room for a pair for each unknown it is dense, which then costs no more."""
     matrices = (jnp.zeros((min(memory, unknowns), unknowns), dtype) for _ in range(2))
     profile, *squares = (jnp.zeros(unknowns, dtype) for _ in range(3))
-    pairs, factor = jnp.zeros((), jnp.int32), jnp.ones((), dtype)
-    return InverseHessian(pairs, (next(matrices), next(matrices)), profile, factor, *squares)
+    pairs, factor, typical = jnp.zeros((), jnp.int32), jnp.ones((), dtype), jnp.zeros((), dtype)
+    return InverseHessian(
+        pairs, (next(matrices), next(matrices)), profile, factor, typical, *squares
+    )
 
 
 def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:
@@ -143,7 +144,11 @@ def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> Inverse
     # The sums of an entry that never moves fade until they underflow.
     is_known = (ratio > 0) & (ratio < jnp.inf)
     profile = jnp.where(is_known, share * ratio + (1 - share) * before, before)
-    return InverseHessian(H.pairs, H.matrices, profile, factor_for(profile), steps, changes)
+    typical = H.typical if H.is_dense else jnp.exp(jnp.log(profile).mean())
+    H = InverseHessian(
+        H.pairs, H.matrices, profile, jnp.ones_like(typical), typical, steps, changes
+    )
+    return H._replace(factor=factor_for(H.scaling))
 
 
 def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
@@ -156,7 +161,6 @@ def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> I
     is_usable = wanted & (root > 0) & is_in_range
     # A pair of zeros changes nothing in V and A, and spares a choice between large matrices.
     s, y = jnp.where(is_usable, s, 0), jnp.where(is_usable, y, 0)
-    form = H._replace(matrices=H._form.emptied(H.pairs == 0))._form
     pairs = jnp.where(is_usable, optax.safe_increment(H.pairs), H.pairs)
     diagonal = optax.tree.where(is_usable, scaled[2:], H[2:])
-    return InverseHessian(pairs, form.with_pair(s, y, H.pairs), *diagonal)
+    return InverseHessian(pairs, H._form.with_pair(s, y, H.pairs), *diagonal)

@@ -17,7 +17,10 @@ from vopt._core.types import PyTree
 from vopt._core.vectors import scramble
 from vopt.drivers.runs.stepping import Batch
 
-_ROUNDS = 4  # each of two halves; three leave a trace of the order in small data
+_LEAST_ROUNDS = 4  # each of two halves
+# A number stays in its line in one round of every so many lines. Few lines get more rounds, so that
+# the chance of staying throughout is below 2 to the minus this.
+_MIXING_BITS = 12
 _MOST_ROWS = 2**30  # so that all arithmetic fits 32 bits
 
 
@@ -46,7 +49,7 @@ def _permute(numbers: jax.Array, rows: int, seed: jax.Array) -> jax.Array:
     width = np.uint32(2**shift)
     full_lines, rest = map(np.uint32, divmod(rows, 2**shift))
     line, column = numbers >> shift, numbers & (width - 1)
-    for turn in range(_ROUNDS):
+    for turn in range(max(_LEAST_ROUNDS, math.ceil(_MIXING_BITS / math.log2(full_lines + 1)))):
         # Lines and columns number at most 2¹⁶, which leaves the upper bits to tell turns apart.
         across, down = (seed + np.uint32((2 * turn + i) << 16) for i in (0, 1))
         column = _rotate(column, jnp.where(line < full_lines, width, rest), scramble(across + line))
