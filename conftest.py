@@ -30,6 +30,15 @@ def tol(request):
 
 
 @pytest.fixture
+def optimised():
+    """XLA's usual optimisations, for a test that runs for longer than it compiles."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     seen = []

@@ -74,6 +74,7 @@ def test_steady_convergence_is_no_stall():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", SEVEN, ids=str)
+@pytest.mark.usefixtures("optimised")
 def test_iris_matches_the_reference_table(method):
     scores = iris.accuracies(method)[:, np.isin(iris.EPOCHS, [25, 50, 100, 250])]
     # The reference has other random draws, so both means carry this error; it is rounded too.

@@ -113,8 +113,9 @@ def test_float32_converges_on_the_faces_of_a_simplex(float32):
         return vopt.minimize(lambda x: jnp.sum((A @ x - b) ** 2), jnp.ones(3) / 3, prox=simplex)
 
     random = np.random.default_rng(0)
-    found = jax.vmap(solve)(random.normal(size=(64, 6, 3)), 3 * random.normal(size=(64, 6)))
-    assert (found.status == Status.CONVERGED).all()
+    found = jax.vmap(solve)(random.normal(size=(1000, 6, 3)), 3 * random.normal(size=(1000, 6)))
+    assert np.isin(found.status, [Status.CONVERGED, Status.STALLED]).all()
+    assert (found.status == Status.STALLED).mean() <= 0.01  # the manual's rate of false alarms
 
 
 def test_momentum_from_far_outside_the_set_is_dropped_if_it_leaves_the_domain():

@@ -112,12 +112,10 @@ class InverseHessian(NamedTuple):
 
 def blank(unknowns: int, memory: int, dtype: jax.typing.DTypeLike) -> InverseHessian:
     """With room for a pair for each unknown it is dense, which then costs no more."""
-    matrices = (jnp.zeros((min(memory, unknowns), unknowns), dtype) for _ in range(2))
+    first, second = (jnp.zeros((min(memory, unknowns), unknowns), dtype) for _ in range(2))
     profile, *squares = (jnp.zeros(unknowns, dtype) for _ in range(3))
     pairs, factor, typical = jnp.zeros((), jnp.int32), jnp.ones((), dtype), jnp.zeros((), dtype)
-    return InverseHessian(
-        pairs, (next(matrices), next(matrices)), profile, factor, typical, *squares
-    )
+    return InverseHessian(pairs, (first, second), profile, factor, typical, *squares)
 
 
 def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:
@@ -130,10 +128,8 @@ def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> Inverse
         return 1 / jnp.sum(y * (profile * y))
 
     is_first, moving = max_norm(H.step_squares) == 0, jnp.sum(y != 0).astype(y.dtype)
-    before, weight = (
-        H.profile * jnp.where(is_first, factor_for(H.profile), 1),
-        _START_WEIGHT / moving,
-    )
+    before = H.profile * jnp.where(is_first, factor_for(H.profile), 1)
+    weight = _START_WEIGHT / moving
     steps = s**2 + jnp.where(is_first, weight * before, _FORGETTING * H.step_squares)
     changes = y**2 + jnp.where(is_first, weight / before, _FORGETTING * H.change_squares)
     step, change = jnp.sqrt(steps), jnp.sqrt(changes)

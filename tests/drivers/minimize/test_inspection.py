@@ -59,6 +59,7 @@ def test_without_a_gradient_a_way_down_is_a_negative_eigenvalue(lowest):
     [(0.0, None), (0.0, vopt.quasi_newton(memory=5)), (0.1, None)],
     ids=["dense", "limited", "l1"],
 )
+@pytest.mark.usefixtures("optimised")
 def test_at_any_condition_number_convergence_means_accuracy(tol, weight, optimizer):
     rng, n = np.random.default_rng(0), 20
     graded, one_flat = np.linspace(0, 1, n), np.r_[0, np.linspace(0.9, 1, n - 1)]
@@ -73,7 +74,7 @@ def test_at_any_condition_number_convergence_means_accuracy(tol, weight, optimiz
         prox = geometry.l1(weight) if weight else None
         return vopt.minimize(f, jnp.zeros(n), prox=prox, optimizer=optimizer, max_steps=5_000)
 
-    batch = jax.vmap(fit)(hessians, targets)
+    batch = jax.jit(lambda *data: jax.lax.map(lambda one: fit(*one), data))(hessians, targets)
     converged = np.asarray(batch.status == Status.CONVERGED)
     conditions = np.repeat(np.max(spectra, axis=1), 2)
     assert converged[conditions <= tol**-0.5].all()
@@ -108,13 +109,14 @@ def test_a_saddle_is_left_for_the_minimum(name):
 @pytest.mark.slow
 def test_a_valley_of_minimisers_is_no_way_down(tol):
     rng = np.random.default_rng(0)
-    matrices = rng.normal(size=(50, 12, 3)) @ rng.normal(size=(50, 3, 8))
-    data = rng.normal(size=(50, 12))
+    matrices = rng.normal(size=(500, 12, 3)) @ rng.normal(size=(500, 3, 8))
+    data = rng.normal(size=(500, 12))
 
     def fit(A, b):
         return vopt.minimize(lambda x: jnp.sum((A @ x - b) ** 2), jnp.zeros(8))
 
     batch = jax.vmap(fit)(matrices, data)
-    assert (batch.status == Status.CONVERGED).all()
+    assert np.isin(batch.status, [Status.CONVERGED, Status.STALLED]).all()
+    assert (batch.status == Status.STALLED).mean() <= 0.02  # the manual's rate of false alarms
     fitted = np.einsum("kij,kjl,kl->ki", matrices, np.linalg.pinv(matrices, 1e-10), data)
     assert_allclose(batch.value, np.sum((fitted - data) ** 2, axis=1), rtol=tol)

@@ -15,6 +15,7 @@ SWEEP = """
 import signal, sys, jax, numpy as np, vopt
 # A job that a shell starts in the background inherits "ignore Ctrl-C".
 signal.signal(signal.SIGINT, signal.default_int_handler)
+jax.config.update("jax_disable_most_optimizations", False)  # these run for long
 out, folder, runs, steps, *cluster = sys.argv[1:]
 if cluster:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")

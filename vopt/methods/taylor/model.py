@@ -2,14 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core.types import Objective, Scalar
+from vopt._core.types import Objective
 from vopt._core.vectors import matrix_of, tangent_solve
 from vopt.methods.taylor import dense, krylov
 from vopt.methods.taylor.regulariser import Regulariser, norm
@@ -17,12 +16,12 @@ from vopt.methods.taylor.regulariser import Regulariser, norm
 _MAX_LINEARISATIONS = 100
 
 
-def _derivatives(along: Callable[[Any], jax.Array], order: int, t: Scalar) -> list[jax.Array]:
-    """A function of one number and its first `order` derivatives."""
+def _derivatives(function: Objective, order: int, s: jax.Array, x: jax.Array) -> list[jax.Array]:
+    """A function at x, and its first `order` derivatives along s."""
     if order == 0:
-        return [along(t)]
-    lower = functools.partial(_derivatives, along, order - 1)
-    values, slopes = jax.jvp(lower, (t,), (jnp.ones_like(t),))
+        return [function(x)]
+    lower = functools.partial(_derivatives, function, order - 1, s)
+    values, slopes = jax.jvp(lower, (x,), (s,))
     return [*values, slopes[-1]]
 
 
@@ -37,8 +36,7 @@ class Model(NamedTuple):
 
     def terms(self, s: jax.Array) -> list[jax.Array]:
         """The gradients of the polynomial's terms of degree 1, 2, …, p − 1."""
-        zero = jnp.zeros((), s.dtype)
-        _, *higher = _derivatives(lambda t: jax.grad(self.f)(self.x + t * s), self.term.p - 2, zero)
+        _, *higher = _derivatives(jax.grad(self.f), self.term.p - 2, s, self.x)
         return [self.g, *(part / float(math.factorial(j)) for j, part in enumerate(higher, 1))]
 
     def gradient(self, s: jax.Array) -> jax.Array:
