@@ -132,6 +132,14 @@ def test_definiteness_is_decided_far_below_rounding(least):
     assert exact.is_positive_definite(matrix) == (least > 0)
 
 
+def test_a_method_that_keeps_whole_points_is_read_too():
+    alpha, beta = lambda t: jnp.log(2 / t), lambda t: 2 * jnp.log(t)
+    optimizer = vopt.bregman(alpha, beta, 0.5, vopt.geometry.euclidean())
+    worst = worst_case(optimizer, 5)
+    reached = vopt.run(worst.f, worst.x0, optimizer, 5, reported=True).values[-1]
+    assert_allclose(reached, worst.bound, rtol=2e-3)
+
+
 def test_schedules_and_chains_are_read_as_they_act():
     halves = optax.chain(
         optax.scale(0.5), optax.sgd(optax.piecewise_constant_schedule(2.0, {3: 0}))

@@ -214,3 +214,18 @@ def test_what_cannot_be_checked_at_the_call_diverges():
 
     assert jax.jit(lambda h: status(h, jnp.exp))(-0.1) == vopt.Status.DIVERGED
     assert status(0.1, lambda t: 200 - t) == vopt.Status.DIVERGED
+
+
+@pytest.mark.parametrize(
+    "number", [jnp.asarray, np.float32, np.asarray, lambda c: jnp.full(2, c)[0]]
+)
+def test_any_kind_of_number_in_a_lagrangian_acts_as_a_plain_one(number):
+    def end(c):
+        def a(t):
+            return c / 10 * t**c * jnp.exp(c * t) + c + (1 + t) ** -c
+
+        optimizer = vopt.nesterov(a, lambda t: c * a(t), 0.1)
+        return vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 20).x
+
+    expected = end(2.5)
+    assert_allclose([end(number(2.5)), jax.jit(end)(2.5)], expected, rtol=1e-6)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn
 
 from vopt._core import fingerprints, jaxprs, tracing
@@ -57,7 +58,8 @@ def _trace(functions: Sequence[TimeFunction]) -> jaxprs.Traced:
 
 
 def _sign_of_constant(value: Any) -> Sign:
-    return Sign.POSITIVE if tracing.is_number(value) and value > 0 else Sign.UNKNOWN
+    # In NumPy, since a comparison of JAX's own number would be traced.
+    return Sign.POSITIVE if tracing.is_number(value) and np.asarray(value) > 0 else Sign.UNKNOWN
 
 
 def _sign_of(eqn: JaxprEqn, signs: list[Sign]) -> Sign:
@@ -126,7 +128,10 @@ class _Flattener:
         if is_real and (
             name == "integer_pow" or (name == "pow" and tracing.is_number(operands[1]))
         ):
-            x, n = operands[0], eqn.params["y"] if name == "integer_pow" else operands[1]
+            x, n = (
+                operands[0],
+                eqn.params["y"] if name == "integer_pow" else np.asarray(operands[1]),
+            )
             power = fixed_power(x, jax.typeof(x).dtype.type(abs(n)))
             if n >= 0:
                 return [power]

@@ -58,11 +58,13 @@ def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Scalar) -> None:
         )
 
 
-def _dual_step(log_weight: jax.Array, grads: PyTree) -> PyTree:
-    """−exp(log_weight)·∇f. A step too long to hold is shortened, which a bounded domain hides."""
-    size = jax.lax.stop_gradient(max_norm(grads))
-    info, log_weight = jnp.finfo(size.dtype), log_weight.astype(size.dtype)
-    longest = math.log(info.max) - _HEADROOM - jnp.log(jnp.maximum(size, info.tiny))
+def _dual_step(log_weight: jax.Array, grads: PyTree, mirror: mirrors.Mirror) -> PyTree:
+    """−exp(log_weight)·∇f. A step too long to hold is shortened, if a bounded domain hides it."""
+    log_weight = log_weight.astype(trees.real_dtype(grads))
+    info, longest = jnp.finfo(log_weight.dtype), jnp.full_like(log_weight, jnp.inf)
+    if not mirror.is_quadratic:
+        size = jax.lax.stop_gradient(max_norm(grads))
+        longest = math.log(info.max) - _HEADROOM - jnp.log(jnp.maximum(size, info.tiny))
     root = jnp.exp(jnp.minimum(log_weight, longest) / 2)  # the weight itself may be out of range
     return trees.combine((-root, trees.combine((root, grads))))
 
@@ -120,7 +122,7 @@ def bregman(
         log_rates = jnp.log(step) + alphas[::2]
         now, following = -jnp.expm1(-jnp.exp(log_rates))
         log_now = jnp.where(now > 0, jnp.log(jnp.where(now > 0, now, 1)), log_rates[0])
-        dual_move = _dual_step(log_now + betas[1], jax.tree.map(trees.widen, grads))
+        dual_move = _dual_step(log_now + betas[1], jax.tree.map(trees.widen, grads), mirror)
         z = mirror.step(state.z, dual_move)
         y = mirror.between(state.y, z, now)
         return trees.subtract(mirror.between(y, z, following), params), BregmanState(count, z, y)
