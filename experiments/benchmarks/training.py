@@ -140,6 +140,32 @@ def step_cost(name: str, task: Task) -> dict[str, str]:
     return {"task": name, **times, "ratio": f"{peer.seconds / own.seconds:.2f}"}
 
 
+def loop_cost(name: str, task: Task) -> dict[str, str]:
+    """`run` with `minibatches` against a scan that is handed the same rows' numbers."""
+    key, optimizer = jax.random.key(0), optax.adam(1e-3)
+    x0, data = task.start(key), jax.device_put(task.train)
+    numbers = vopt.minibatches(np.arange(len(data[1])), task.batch, key)
+    order = jax.vmap(numbers)(jnp.arange(task.steps))
+
+    @jax.jit
+    def own(x0: Any, data: Any) -> Any:
+        batch = vopt.minibatches(data, task.batch, key)
+        return vopt.run(task.loss, x0, optimizer, task.steps, batch=batch, points=False)
+
+    @jax.jit
+    def by_hand(x0: Any, data: Any) -> Any:
+        def step(carry: Any, rows: jax.Array) -> Any:
+            value, grad = jax.value_and_grad(task.loss)(carry[0], (data[0][rows], data[1][rows]))
+            move, state = optimizer.update(grad, carry[1])
+            return (optax.apply_updates(carry[0], move), state), value
+
+        return jax.lax.scan(step, (x0, optimizer.init(x0)), order)
+
+    calls = {"run": lambda: own(x0, data), "scan": lambda: by_hand(x0, data)}
+    run, scan = race(calls, 15).values()
+    return {"task": name, "ratio": f"{scan.seconds / run.seconds:.2f}"}
+
+
 def tune(out: Path) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(output.WIDTH + 1.5, 3.0))
     table, columns = [], {"rate": RATES}
@@ -156,3 +182,4 @@ def run(out: Path) -> None:
     with jax.enable_x64(False):
         tune(out)
         show("One training step", [step_cost(*entry) for entry in tasks().items()])
+        show("Adam in run, against a scan", [loop_cost(*entry) for entry in tasks().items()])

@@ -112,16 +112,16 @@ def footprint() -> str:
     return f"{pages * os.sysconf('SC_PAGE_SIZE') / 2**20:.0f} MB, {maps:,} maps"
 
 
-def long_sessions() -> None:
+def many_calls() -> None:
     def other_code(index: int) -> Any:
         return by_vopt(nesterov(), lambda x: jnp.sum(x[: 1 + index % 30] ** (2 + index // 30)), 10)
 
-    sessions = {
+    series = {
         "a new h": (2_000, lambda index: by_vopt(nesterov(0.01 - 1e-6 * index), steps=10)),
         "other code": (300, other_code),
     }
     rows = []
-    for name, (count, call) in sessions.items():
+    for name, (count, call) in series.items():
         row = {"each call has": name, "calls": f"{count:,}"}
         for label, part in zip(("half", "all"), np.split(np.arange(count), 2), strict=True):
             for index in part.tolist():
@@ -162,4 +162,4 @@ def run(out: Path) -> None:
     later_calls()
     interruption()
     if Path("/proc/self").exists():
-        long_sessions()
+        many_calls()
