@@ -16,7 +16,7 @@ import optax
 import optimistix
 
 import vopt
-from experiments.benchmarks.timing import duration, race, show, timed
+from experiments.benchmarks.timing import duration, first_calls, race, show
 
 ACCURACY = 1e-10  # of f − f*, as a share of its size at the start
 MOST_STEPS = 20_000
@@ -91,12 +91,7 @@ def first_call(problem: vopt.problems.Problem) -> dict[str, str]:
             lambda x, _: f(x), solver, x0, max_steps=999
         ),
     }
-
-    def cold(call: Callable[[], Any]) -> float:
-        jax.clear_caches()
-        return timed(call)[0]
-
-    own, peer = np.median([[cold(call) for call in calls.values()] for _ in range(3)], axis=0)
+    own, peer = first_calls(calls, 3).values()
     return dict(
         zip([*calls, "ratio"], [duration(own), duration(peer), f"{peer / own:.2f}"], strict=True)
     )

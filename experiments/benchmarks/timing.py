@@ -37,6 +37,17 @@ def race(calls: Mapping[str, Callable[[], Any]], rounds: int = 9) -> dict[str, T
     }
 
 
+def first_calls(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """The median seconds of each call with JAX's caches empty, taken in turn."""
+
+    def cold(call: Callable[[], Any]) -> float:
+        jax.clear_caches()
+        return timed(call)[0]
+
+    times = [[cold(call) for call in calls.values()] for _ in range(rounds)]
+    return dict(zip(calls, map(statistics.median, zip(*times, strict=True)), strict=True))
+
+
 def duration(seconds: float) -> str:
     for unit, size in ("s", 1), ("ms", 1e-3), ("µs", 1e-6):
         if seconds >= size:

@@ -17,7 +17,7 @@ import numpy as np
 
 import vopt
 from experiments.benchmarks import peers
-from experiments.benchmarks.timing import duration, show, timed
+from experiments.benchmarks.timing import duration, first_calls, show, timed
 
 STEPS, ROUNDS = 20_000, 7
 X0 = np.zeros(30)
@@ -69,20 +69,12 @@ def news() -> Any:
 
 def first_call() -> None:
     calls = {
-        "vopt.run": CHANGES["h"],
-        "optax scan": by_optax,
-        "NumPy loop": lambda new: peers.numpy_loop(peers.rosenbrock, X0, 0.01 * new, STEPS),
+        "vopt.run": lambda: CHANGES["h"](1.0),
+        "optax scan": lambda: by_optax(1.0),
+        "NumPy loop": lambda: peers.numpy_loop(peers.rosenbrock, X0, 0.01, STEPS),
     }
-
-    def cold(call: Call) -> float:
-        jax.clear_caches()
-        return timed(lambda: call(1.0))[0]
-
-    times = np.median([[cold(call) for call in calls.values()] for _ in range(ROUNDS)], axis=0)
-    show(
-        "The first call, with JAX's caches empty",
-        [dict(zip(calls, map(duration, times), strict=True))],
-    )
+    row = {name: duration(seconds) for name, seconds in first_calls(calls, ROUNDS).items()}
+    show("The first call, with JAX's caches empty", [row])
 
 
 def later_calls() -> None:

@@ -78,8 +78,8 @@ def _starting_basis(points: Points[np.ndarray]) -> tuple[np.ndarray, float]:
 
 def _violations(points: Points[np.ndarray], found: Progress) -> np.ndarray:
     """By how much each inequality fails, relative to the size of its terms."""
-    sigma = np.append(found.sigma, 0)
-    placed = points._replace(x=points.x @ found.factor, g=points.g @ found.factor)
+    basis, sigma = _data(found)
+    placed = points._replace(x=points.x @ basis, g=points.g @ basis)
     v, w = np.linalg.norm(placed.v, axis=1), placed.w
     distances = np.linalg.norm(w[:, None] - w[None], axis=2)
     sizes = sigma[None] + sigma[:, None] + v[None] * (distances + v[None])
@@ -159,7 +159,7 @@ def solve(weights: np.ndarray, convexity: float, measure: str) -> Estimate:
             if violations is None:
                 break
             # Those that nearly fail come along, or each would cost a round of its own.
-            threshold = np.sort(violations, None)[-min(_ADDED_PER_POINT, count) * count]
+            threshold = np.sort(violations, None)[-_ADDED_PER_POINT * count]
             pairs |= (violations >= threshold) & (violations > -np.inf)
         else:
             raise RuntimeError("The worst case has too many active inequalities. Try fewer steps.")

@@ -166,7 +166,7 @@ def worst_case(
     if (steps := checks.whole("steps", steps, 1)) > MOST_STEPS:
         raise ValueError(
             f"steps must be at most {MOST_STEPS}, but got {steps:,}. For Nesterov's form, "
-            "vopt.analysis.guarantee takes any number."
+            "vopt.analysis.guarantee takes millions."
         )
     smoothness, convexity = interpolation.check_class(smoothness, convexity)
     checks.one_of("measure", measure, interpolation.MEASURES)

@@ -14,7 +14,7 @@ from vopt._core.types import Optimizer, PyTree
 from vopt.analysis import linearity
 
 PROBE = 3  # entries in the parameters with which a transform is tried
-_ROUNDINGS = 1000  # for each update, by which numbers that should be equal may differ
+_ROUNDINGS = 1000  # by which numbers that should be equal may differ
 
 _Result = TypeVar("_Result")
 

@@ -45,7 +45,7 @@ def _integrate(
     def rate(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         x, v = unravel(y)
         acceleration, failure = accelerate(L, applied_force, x, v, arguments.time(t, x))
-        return spoil(trees.ravel((v, acceleration))[0], failure > 0), failure
+        return spoil(trees.as_vector((v, acceleration)), failure > 0), failure
 
     failure = rate(ts[0], y0)[1]
     # Diffrax would raise for times out of order, or use all its steps on a start that fails.

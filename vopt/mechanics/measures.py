@@ -43,7 +43,7 @@ def symplecticity_defect(
 
     def flat(z: jax.Array) -> jax.Array:
         following = tuple(step(*conjugate(*unravel(z)), *args))
-        return trees.ravel(conjugate(*arguments.like("The result of step", following, state)))[0]
+        return trees.as_vector(conjugate(*arguments.like("The result of step", following, state)))
 
     jacobian = jax.jacfwd(flat)(z)
     form = np.kron([[0, 1], [-1, 0]], np.eye(z.size // 2)).astype(z.dtype)

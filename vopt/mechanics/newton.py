@@ -49,7 +49,7 @@ def precision(tree: PyTree) -> float:
 
 def _flatten(equations: _Equations, guess: PyTree) -> tuple[_Equations, jax.Array, _Equations]:
     start, unravel = trees.ravel(guess)
-    return lambda z: trees.ravel(equations(unravel(z)))[0], start, unravel
+    return lambda z: trees.as_vector(equations(unravel(z))), start, unravel
 
 
 def _linearise(equations: _Equations, z: jax.Array, eps: float) -> _Linearised:

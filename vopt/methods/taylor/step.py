@@ -83,7 +83,7 @@ def taylor_step(
             return trees.cast_like(trees.combine((-1 / sigma, grads)), params), state
         x, unravel = trees.ravel(params)
         is_dense = solver == "dense" or (solver == "auto" and x.size <= _LARGEST_DENSE)
-        g = trees.ravel(trees.cast_like(grads, params))[0]
+        g = trees.as_vector(trees.cast_like(grads, params))
         flat = tracing.capture(lambda x: f(unravel(x)), x)
         s, curvature, solved = _solve(flat, x, g, sigma, state.curvature, p=p, is_dense=is_dense)
         unsolved = jnp.where(solved, state.unsolved, optax.safe_increment(state.unsolved))
