@@ -62,6 +62,15 @@ def test_imports_run_one_way():
         assert {name[0] for name in imported(path)} <= allowed, path
 
 
+def test_only_one_folder_looks_inside_jaxprs():
+    root = Path(vopt.__file__).parent
+    insides = {"eqn", "eqns", "primitive", "invars", "outvars", "constvars", "jaxpr", "extend"}
+    for path in set(root.rglob("*.py")) - set((root / "_core/programs").iterdir()):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        assert not insides & {node.attr for node in nodes if isinstance(node, ast.Attribute)}, path
+        assert "jax.extend" not in path.read_text("utf-8"), path
+
+
 def test_experiments_import_public_names_only():
     for path in (Path(vopt.__file__).parents[1] / "experiments").rglob("*.py"):
         for first, *rest in imported(path):

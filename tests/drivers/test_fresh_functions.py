@@ -2,10 +2,7 @@
 
 import dataclasses
 import gc
-import os
 import pickle
-import signal
-import threading
 import weakref
 from typing import NamedTuple
 
@@ -19,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import vopt
 from vopt import geometry, mechanics
-from vopt._core import tracing
+from vopt._core import programs
 
 NEWTON = vopt.momentum(0, 0.5)  # one step finds the minimum of (x − c)²
 
@@ -83,13 +80,81 @@ def test_a_change_behind_the_same_function_is_seen(driver):
     assert_allclose([*found, solve(Above(2.0)), solve(Below(2.0))], [1, 2, 3, 4, 2, -2], rtol=1e-5)
 
 
-def test_a_changed_derivative_rule_is_seen():
-    def with_slope(factor):
-        f = jax.custom_jvp(lambda x: x)
-        f.defjvps(lambda dx, *_: factor * dx)
-        return f
+def straight_through(slope):
+    q = jax.custom_jvp(jnp.sign)
+    q.defjvps(lambda dx, *_: slope * dx)
+    return q
 
-    assert [vopt.run(with_slope(c), 0.0, NEWTON, 1).x for c in (2.0, 4.0)] == [-1, -2]
+
+def straight_back(slope):
+    q = jax.custom_vjp(jnp.sign)
+    q.defvjp(lambda x: (jnp.sign(x), None), lambda _, dy: (slope * dy,))
+    return q
+
+
+def one_step(q, x=0.25):
+    return vopt.run(lambda w: (q(w) - 3) ** 2, x, optax.sgd(0.5), 1).x
+
+
+def eager_taylor_step(q):
+    def f(x):  # its gradient is 1 + q(x) − q(1), so its Hessian is q's slope
+        g = jax.custom_jvp(lambda x: x)
+        g.defjvps(lambda dx, _, x: (1 + q(x) - q(1.0)) * dx)
+        return g(x)
+
+    method, x = vopt.taylor_step(3, 1e4), jnp.ones(())
+    return 0.25 - 2 / method.update(x, method.init(x), x, value_fn=f)[0]
+
+
+def falling(q):
+    return mechanics.flow(lambda x, v, t: v**2 / 2 + 4 * q(x), 0.25, 0.0, [0.0, 1.0])[0][-1]
+
+
+# Each gives 0.25 + 2·slope.
+USES_OF_A_RULE = {
+    "run": one_step,
+    "jit": lambda q: jax.jit(lambda x: one_step(q, x))(0.25),
+    "vmap": lambda q: jax.vmap(lambda x: one_step(q, x))(jnp.full(2, 0.25))[0],
+    "sweep": lambda q: vopt.sweep(lambda x: one_step(q, x), {"x": [0.25]})[0],
+    "grad": lambda q: 0.25 + 2 * jax.grad(lambda x: vopt.run(q, x, NEWTON, 0).values[0])(1.0),
+    "schedule": lambda q: (
+        0.25
+        + 2
+        * jax.grad(lambda c: vopt.coefficients(lambda t: 1 + 0 * t, lambda t: q(c + t), 1.0)[1](3))(
+            1.0
+        )
+    ),
+    "flow": falling,
+    "taylor_step": eager_taylor_step,
+}
+
+
+@pytest.mark.parametrize("use", USES_OF_A_RULE)
+def test_another_rule_for_the_same_function_is_seen(use):
+    for rule in [straight_through] if use == "taylor_step" else [straight_through, straight_back]:
+        found = [USES_OF_A_RULE[use](rule(slope)) for slope in (1.0, 0.1)]
+        assert_allclose(found, [2.25, 0.45], rtol=1e-6)
+
+
+def test_scopes_and_references_in_f_are_kept():
+    def f(x):
+        total = jax.new_ref(jnp.zeros(()))
+        with jax.named_scope("misfit"):
+            total[...] += (x - 2) ** 2
+        return total[...]
+
+    assert vopt.run(f, 0.0, NEWTON, 1).x == 2
+    assert_allclose(vopt.minimize(f, 0.0).x, 2)
+    lowered = jax.jit(lambda x: vopt.run(f, x, NEWTON, 1).x).lower(0.0)
+    assert "misfit" in lowered.as_text(debug_info=True)
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_a_raw_key_rides_along(kind):
+    key = jax.random.PRNGKey(7, impl=kind)
+    end = vopt.run(lambda p: p["w"] ** 2, {"w": 1.0, "key": key}, NEWTON, 1).x
+    assert end["key"].dtype == key.dtype
+    assert np.array_equal(end["key"], key)
 
 
 def test_flow_takes_what_has_no_hash():
@@ -121,7 +186,23 @@ def own_mass(i):
     return lambda t: (1.5 + i + t) ** 2 * jnp.exp(t / (2 + i))
 
 
+def with_rules(i):
+    """These functions of JAX's have derivative rules of their own."""
+    return lambda x: (
+        jnp.sum(jax.nn.relu(x - i) ** 2 + jax.nn.softplus(-x))
+        + jnp.linalg.slogdet(jnp.outer(x, x) + (1.5 + i) * np.eye(3))[1]
+    )
+
+
+def end_with_rules(i):
+    return lambda x: vopt.run(with_rules(i), x, NEWTON, 3).x.sum()
+
+
 CELLS = {
+    "rules": lambda i: end_with_rules(i)(np.ones(3)),
+    "rules in minimize": lambda i: vopt.minimize(with_rules(i), np.ones(3)),
+    "rules under vmap": lambda i: jax.vmap(end_with_rules(i))(np.ones((2, 3))),
+    "rules under grad": lambda i: jax.grad(end_with_rules(i))(np.ones(3)),
     "n": run_with(lambda i, h: vopt.nesterov(*vopt.potential_dilation(2 + i / 2), h)),
     "lam": run_with(lambda i, h: vopt.heavy_ball(*vopt.exponential_dilation(1 + i), h)),
     "D": run_with(lambda i, h: vopt.nesterov(*vopt.modified_potential_dilation(2 + i, h), h)),
@@ -156,10 +237,10 @@ def test_what_a_dead_objective_captured_is_freed():
 
 @pytest.mark.slow
 def test_compiled_programs_are_dropped_once_there_are_many(monkeypatch):
-    monkeypatch.setattr(tracing, "KEPT_PROGRAMS", 3)
-    call, codes = tracing.compiled(lambda program: program(1.0)), []
+    monkeypatch.setattr(programs.compiling, "KEPT_PROGRAMS", 3)
+    call, codes = programs.compiled(lambda program: program(1.0)), []
     for power in range(2, 10):
-        program = tracing.capture(lambda x, power=power: x**power, 1.0)
+        program = programs.capture(lambda x, power=power: x**power, 1.0)
         codes.append(weakref.ref(program.code))
         assert call(program) == 1
     gc.collect()
@@ -182,52 +263,3 @@ def test_optimisers_pickle(build):
         vopt.run(bowl(0), x0, o, 5).x for o in (optimizer, pickle.loads(pickle.dumps(optimizer)))
     ]
     assert np.array_equal(*ends)
-
-
-def restless(x):
-    return jnp.sum(jnp.sin(x) / 2 - x)
-
-
-WANDER, FOREVER = optax.sgd(1.0), 2**31 - 2
-X0 = np.linspace(0.1, 1, 300)
-ENDLESS = {
-    "run": lambda n: vopt.run(restless, X0, WANDER, n, every=FOREVER),
-    "bar": lambda n: vopt.run(restless, X0, WANDER, n, every=FOREVER, progress=True),
-    "minimize": lambda n: vopt.minimize(restless, X0, optimizer=WANDER, max_steps=n),
-    "sweep": lambda n: vopt.sweep(
-        lambda c: jax.lax.while_loop(
-            lambda s: s[0] < n, lambda s: (s[0] + 1, jnp.sin(s[1]) + c), (0, X0)
-        )[1],
-        {"c": [1.0, 2.0]},
-    ),
-}
-
-
-@pytest.mark.parametrize("driver", ENDLESS)
-def test_ctrl_c_ends_work_that_would_take_hours_and_leaves_the_cores_free(driver):
-    ENDLESS[driver](3)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
-    timer.start()
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            ENDLESS[driver](FOREVER)
-    finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
-    jax.block_until_ready(ENDLESS[driver](3))
-
-
-def test_a_sweep_that_can_pause_computes_what_vmap_does():
-    def experiment(c):
-        def body(carry, row):
-            inner = jax.lax.scan(lambda y, _: (jnp.cos(y) * c, y), carry + row, length=17)
-            return inner[0], inner[1].sum()
-
-        backwards = jax.lax.scan(body, c, jnp.arange(20.0), reverse=True)
-        return backwards, jax.lax.while_loop(lambda y: y < 50, lambda y: y + c, 0.0)
-
-    cs = jnp.linspace(0.1, 0.9, 7)
-    jax.tree.map(
-        assert_allclose, vopt.sweep(experiment, {"c": cs}, block=4), jax.vmap(experiment)(cs)
-    )

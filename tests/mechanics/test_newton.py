@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 
 import vopt
 from vopt import mechanics
+from vopt._core.programs.linearity import is_entrywise
 from vopt.mechanics import newton
 from vopt.mechanics.failure import Failure
 from vopt.mechanics.stepping import advance
-from vopt.mechanics.structure import is_entrywise
 
 f = vopt.problems.rosenbrock(3).f
 X, P = np.array([0.4, 1.3, -0.5]), np.array([0.3, -0.2, 0.1])

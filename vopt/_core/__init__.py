@@ -1,1 +1,1 @@
-"""What every folder may use: checks, types, tree arithmetic, protocols and tracing."""
+"""What every folder may use: checks, types, tree arithmetic, protocols and programs."""

@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core.jaxprs import Traced
+if TYPE_CHECKING:
+    from vopt._core.programs import Body
 
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_out_of_reach(*trees: Any) -> bool:
+    """Whether Python cannot watch a loop over these: they are traced, or on several machines."""
+    is_under_jit = is_traced(jax.device_put(False))
+    if is_under_jit or is_traced(trees):
+        return True
+    return not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(trees))
 
 
 def real(
@@ -110,7 +119,7 @@ def real_scalar_output(name: str, output: Any, remedy: str) -> None:
     raise TypeError(f"{name} must return a real scalar, but returns {found}. {remedy}")
 
 
-def scalar_function(name: str, fn: Any, of: str, dtype: Any = float) -> Traced:
+def scalar_function(name: str, fn: Any, of: str, dtype: Any = float) -> "Body":
     """Check that JAX can trace `fn` from one number to one number, and return the trace."""
     function(name, fn, of)
     try:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from vopt._core import trees
 from vopt._core.types import PyTree
 
-_RAW_KEY_SHAPE = (2,)  # of what `jax.random.PRNGKey` returns, in uint32
+_RAW_KEY_SHAPES = (2,), (4,)  # of what `jax.random.PRNGKey` returns in uint32, for threefry and rbg
 
 
 def _is_array(leaf: object) -> bool:
@@ -25,7 +25,7 @@ def _is_unknown(leaf: PyTree) -> bool:
     dtype = getattr(leaf, "dtype", None)
     if dtype is None:
         return _is_array(leaf) or trees.is_numbers(leaf)
-    is_raw_key = dtype == jnp.uint32 and leaf.shape[-1:] == _RAW_KEY_SHAPE
+    is_raw_key = dtype == jnp.uint32 and leaf.shape[-1:] in _RAW_KEY_SHAPES
     return jax.dtypes.issubdtype(dtype, jnp.number) and not is_raw_key
 
 

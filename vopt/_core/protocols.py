@@ -3,9 +3,11 @@
 A state implements a protocol by having its member. It may lie at any depth inside optax's wrappers.
 """
 
+import functools
 from typing import Protocol, Self, runtime_checkable
 
 import jax
+import optax
 
 from vopt._core.types import PyTree
 
@@ -82,13 +84,26 @@ class LearnsMetric(Protocol):
         """The state that takes the next point as it comes, and keeps what it has learned."""
 
 
+def _implements(protocol: type, node: PyTree) -> bool:
+    return not isinstance(node, jax.Array) and isinstance(node, protocol)
+
+
 def implementing(protocol: type, state: PyTree) -> list[PyTree]:
     """The outermost parts of a state that implement the protocol."""
-
-    def implements(node: PyTree) -> bool:
-        return not isinstance(node, jax.Array) and isinstance(node, protocol)
-
+    implements = functools.partial(_implements, protocol)
     return list(filter(implements, jax.tree.leaves(state, is_leaf=implements)))
+
+
+def replacing(state: PyTree, part: PyTree, new: PyTree) -> PyTree:
+    """The state with another in the place of a part that `implementing` has found."""
+    return jax.tree.map(lambda x: new if x is part else x, state, is_leaf=lambda x: x is part)
+
+
+def learner_of_metric(state: PyTree) -> LearnsMetric | None:
+    """The part that has a metric for all of x. Under a mask it would know only some entries."""
+    parts = implementing(LearnsMetric, state)
+    is_masked = implementing(LearnsMetric, implementing(optax.MaskedState, state))
+    return parts[0] if len(parts) == 1 and not is_masked else None
 
 
 def reported_point(state: PyTree, params: PyTree) -> PyTree:

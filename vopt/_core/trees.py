@@ -109,6 +109,15 @@ def value_and_grad(f: Callable[[PyTree], jax.Array], x: PyTree) -> tuple[jax.Arr
     return value, optax.tree.conj(grad)
 
 
+@jax.custom_jvp
+def with_slope_of(moving: PyTree, x: PyTree) -> PyTree:
+    """x, bit for bit, with the derivatives of a point that equals it but for rounding."""
+    return x
+
+
+with_slope_of.defjvp(lambda points, slopes: (with_slope_of(*points), slopes[0]))
+
+
 def is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 

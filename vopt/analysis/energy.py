@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from vopt._core import checks, tracing
+from vopt._core import checks, programs
 from vopt._core.types import Optimizer, PyTree, Scalar
 from vopt._core.vectors import pseudo_random
 from vopt.analysis import reading
@@ -19,7 +19,7 @@ _ROUNDING = 1e-12  # by which a coefficient may exceed its limit, as it is read 
 _GRID = 24  # values of t_N that are tried before the best is refined
 
 
-@tracing.compiled
+@programs.compiled_runner
 def _probe(method: Method, *, steps: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """μ_k and η_k, and how badly they fit, from a run on arbitrary gradients."""
 

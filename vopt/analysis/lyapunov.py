@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from vopt._core import checks, tracing
+from vopt._core import checks, programs
 from vopt._core.types import Optimizer, Scalar
 from vopt.analysis import interpolation, reading
 from vopt.analysis.interpolation import Points
@@ -30,7 +30,7 @@ class _Recursion(NamedTuple):
     echo: float
 
 
-@tracing.compiled
+@programs.compiled_runner
 def _stretches(method: Method) -> Response:
     return jax.vmap(lambda count: reading.respond(method, _UPDATES, count))(jnp.asarray(_COUNTS))
 

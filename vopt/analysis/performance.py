@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, tracing, trees
+from vopt._core import checks, programs, trees
 from vopt._core.types import Optimizer, Scalar
 from vopt.analysis import envelope, estimation, interpolation, reading
 from vopt.analysis.estimation import Data, Estimate
@@ -71,7 +71,7 @@ class WorstCase:
         return estimation.is_proof(weights, float(self._ratio), self._measure, multipliers, bound)
 
 
-@tracing.compiled
+@programs.compiled_runner
 def _respond(method: Method, *, steps: int) -> Response:
     return reading.respond(method, steps)
 

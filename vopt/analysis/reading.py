@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt._core import checks, protocols, tracing, trees
-from vopt._core.tracing import Program
+from vopt._core import checks, programs, protocols
+from vopt._core.programs import Program, linearity
 from vopt._core.types import Optimizer, PyTree
-from vopt.analysis import linearity
+from vopt.drivers import updates
 
 PROBE = 3  # entries in the parameters with which a transform is tried
 _ROUNDINGS = 1000  # by which numbers that should be equal may differ
@@ -38,33 +38,36 @@ def _no_objective(*_: PyTree, **__: PyTree) -> jax.Array:
     raise _EvaluatesF
 
 
+def _obstacle(init: Program, iteration: Callable[..., PyTree], *examples: PyTree) -> str:
+    """Why some point is not a linear function of x0 and the gradients, or nothing.
+
+    `iteration` maps (x, state, gradient, value) to the next x, state and reported point.
+    """
+    linear, value = linearity.on(0), linearity.Dependence(obstacle="it goes by the values of f")
+    body, _ = programs.trace(iteration, *examples)
+    carry = [linear, *linearity.of_results(programs.trace(init, examples[0])[0], [linear])]
+    while True:  # dependences only grow, so this ends
+        *results, reported = linearity.of_results(body, [*carry, linear, value])
+        following = list(map(linearity.joined, carry, results))
+        if following == carry:
+            return linearity.joined(carry[0], reported).obstacle
+        carry = following
+
+
 def _capture(optimizer: Optimizer) -> Method:
     x = jax.ShapeDtypeStruct((PROBE,), jnp.result_type(float))
-    value = jax.ShapeDtypeStruct((), x.dtype)
 
     def step(x: jax.Array, state: PyTree, grad: jax.Array, value: PyTree = 0.0) -> PyTree:
-        extra = {"value": value, "grad": grad, "value_fn": _no_objective}
-        move, after = optax.with_extra_args_support(optimizer).update(grad, state, x, **extra)
-        x, after = optax.apply_updates(x, move), trees.cast_like(after, state)
-        return x, after, protocols.reported_point(after, x)
+        x, state = updates.update(_no_objective, optimizer, x, state, value, grad)
+        return x, state, protocols.reported_point(state, x)
 
-    def iteration(carry: PyTree, inputs: PyTree) -> PyTree:
-        x, state, reported = step(*carry, *inputs)
-        return (x, state), (x, reported)
-
-    init = tracing.capture(lambda x: jax.tree.map(trees.as_array, optimizer.init(x)), x)
+    init = updates.initialiser(optimizer, x)
     state = init.code.shapes
     if protocols.implementing(protocols.Constrained, state):
         raise refusal("it has bounds, a proximal map or a manifold")
-    dependence = linearity.of_iteration(
-        iteration,
-        ((x, state), (x, value)),
-        [linearity.LINEAR, *linearity.of_results(init, x)],
-        [linearity.LINEAR, linearity.nonlinear("it goes by the values of f")],
-    )
-    if dependence.reason:
-        raise refusal(f"it is not linear in the gradients, since {dependence.reason}")
-    return Method(init, tracing.capture(step, x, state, x))
+    if obstacle := _obstacle(init, step, x, state, x, jax.ShapeDtypeStruct((), x.dtype)):
+        raise refusal(f"it is not linear in the gradients, since {obstacle}")
+    return Method(init, programs.capture(step, x, state, x))
 
 
 def read(optimizer: Optimizer, use: Callable[[Method], _Result]) -> _Result:
@@ -76,14 +79,14 @@ def read(optimizer: Optimizer, use: Callable[[Method], _Result]) -> _Result:
         raise refusal("it evaluates f itself, at points that it does not show") from None
     except TypeError as error:
         raise refusal(f"it does not take a plain vector of any length ({error})") from error
-    if jax.config.jax_enable_x64 or tracing.is_out_of_reach(method):
+    if jax.config.jax_enable_x64 or checks.is_out_of_reach(method):
         return use(method)
     with jax.enable_x64(True):
         return use(_capture(optimizer))
 
 
 def require_concrete(name: str, *arguments: PyTree) -> None:
-    if tracing.is_out_of_reach(*arguments):
+    if checks.is_out_of_reach(*arguments):
         raise TypeError(
             f"{name} works on the host, so not under jit, vmap or grad. "
             "Loop in Python, or use worst_case, which does."

@@ -6,10 +6,9 @@ from typing import TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 
-from vopt._core import checks, jaxprs, tracing, trees
-from vopt._core.tracing import Program
+from vopt._core import checks, programs, trees
+from vopt._core.programs import Operation, Program
 from vopt._core.types import PyTree
 
 Shaped: TypeAlias = jax.Array | np.ndarray | jax.ShapeDtypeStruct
@@ -50,7 +49,7 @@ def full(
     shape: tuple[int, ...], value: jax.typing.ArrayLike, dtype: jax.typing.DTypeLike
 ) -> jax.Array:
     """An argument for a compiled call. `jnp.full` would compile once for each shape and dtype."""
-    if shape and tracing.is_out_of_reach():  # there a large array would be compiled in
+    if shape and checks.is_out_of_reach():  # there a large array would be compiled in
         return jnp.full(shape, value, dtype)
     return cast(jax.Array, np.full(shape, value, dtype))
 
@@ -76,17 +75,17 @@ def evaluate(program: Program, *args: PyTree) -> PyTree:
     """program(*args). One that only fills arrays, as most `init`s do, is not compiled."""
     code = program.code
     only_fills = not any(map(is_key, jax.tree.leaves(code.shapes))) and all(
-        eqn.primitive.name == "broadcast_in_dim" and not eqn.params["broadcast_dimensions"]
-        for eqn in code.eqns
+        op.function is jax.lax.broadcast_in_dim and not op.params["broadcast_dimensions"]
+        for op in programs.operations_of(code.body)
     )
-    if not only_fills or not is_local((program, args)) or tracing.is_out_of_reach():
-        return tracing.evaluate(program, *args)
+    if not only_fills or not is_local((program, args)) or checks.is_out_of_reach():
+        return programs.evaluate(program, *args)
 
-    def fill(eqn: JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
-        kind = jaxprs.type_of(eqn.outvars[0])
+    def fill(op: Operation, operands: list[jax.Array]) -> list[jax.Array]:
+        (kind,) = op.result_types
         return [jax.device_put(np.full(kind.shape, operands[0], kind.dtype))]
 
     def own_copy(leaf: jax.Array, like: Shaped) -> jax.Array:
         return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.array(leaf, like.dtype))
 
-    return jax.tree.map(own_copy, program.interpret(args, fill), code.shapes)
+    return jax.tree.map(own_copy, program(*args, rule=fill), code.shapes)

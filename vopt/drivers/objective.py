@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import checks, derivatives, passengers, tracing, trees
-from vopt._core.tracing import Program
+from vopt._core import checks, passengers, programs, trees
+from vopt._core.programs import Program, derivatives
 from vopt._core.types import Objective, PyTree
 
 
@@ -39,7 +39,7 @@ def _value_and_aux(output: PyTree, has_aux: bool) -> tuple[jax.Array, PyTree]:
     return trees.as_float(value), passengers.arrays("aux", aux)
 
 
-class Problem:
+class Loss:
     """f and its start, checked. It reads f once, so it must not outlive the user's call.
 
     Each method takes the unknowns, and then the batch if there is one.
@@ -58,7 +58,8 @@ class Problem:
                 f"x0 must be an array, a list of numbers or a pytree of these: {error}"
             ) from error
         self._f, self._start, self._args, self.has_aux = f, x0, args, bool(has_aux)
-        self._programs: dict[tuple[int | None, tracing.Types], Program] = {}
+        self._programs: dict[tuple[int | None, programs.Types], Program] = {}
+        self._may_be_one_way: dict[Program, bool] = {}
 
     def whole(self, x: PyTree) -> PyTree:
         """The unknowns as the user knows them, with the leaves that ride along."""
@@ -76,19 +77,22 @@ class Problem:
                 output = self._f(self.whole(x), *trees.unmask(arrays, rest))
             return _value_and_aux(output, self.has_aux)
 
-        key = part, tracing.types_of(inputs)
+        key = part, programs.types_of(inputs)
         if key not in self._programs:
             if part is not None:  # before its own trace begins, whose tracers would be kept
                 self._program(None, x, batch)
-            self._programs[key] = tracing.capture(call, *inputs)
+            program = self._programs[key] = programs.capture(call, *inputs)
+            self._may_be_one_way[program] = derivatives.may_be_one_way(program, *inputs)
         return self._programs[key], inputs
 
     def _part(self, part: int, x: PyTree, batch: PyTree) -> PyTree:
         program, inputs = self._program(None, x, batch)
-        if not self.has_aux or not derivatives.may_be_one_way(program):
-            return derivatives.evaluate(program, *inputs)[part]
+        if not self._may_be_one_way[program]:
+            return programs.evaluate(program, *inputs)[part]
+        if not self.has_aux:
+            return derivatives.in_both_modes(program, *inputs)[part]
         # Apart, since a mode that the value has may be one that aux lacks.
-        return derivatives.evaluate(self._program(part, x, batch)[0], *inputs)
+        return derivatives.in_both_modes(self._program(part, x, batch)[0], *inputs)
 
     def value(self, x: PyTree, *batch: PyTree) -> jax.Array:
         return self._part(0, x, batch)
@@ -101,7 +105,7 @@ class Problem:
 
     def value_grad_and_aux(self, x: PyTree, *batch: PyTree) -> tuple[jax.Array, PyTree, PyTree]:
         program, (_, arrays) = self._program(None, x, batch)
-        if derivatives.may_be_one_way(program):
+        if self._may_be_one_way[program]:
             return *self.value_and_grad(x, *batch), self.aux(x, *batch)
-        (value, aux), grad = jax.value_and_grad(tracing.evaluate, 1, True)(program, x, arrays)
+        (value, aux), grad = jax.value_and_grad(programs.evaluate, 1, True)(program, x, arrays)
         return value, optax.tree.conj(grad), aux

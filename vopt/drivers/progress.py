@@ -16,7 +16,7 @@ def _is_watched() -> bool:
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def bar(wanted: bool | None, total: int, unit: str, done: int = 0) -> Any:
+def bar(wanted: bool | None, total: int | None, unit: str, done: int = 0) -> Any:
     """A tqdm bar. If `wanted` is None, it shows only for long work that someone is watching."""
     if wanted or (wanted is None and _is_watched()):
         from tqdm.auto import tqdm  # in a notebook this loads widgets, so wait until it is needed

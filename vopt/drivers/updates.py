@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import protocols, tracing, trees
+from vopt._core import programs, protocols, trees
 from vopt._core.protocols import ChecksStart, Penalised, implementing
 from vopt._core.types import Objective, Optimizer, PyTree
 from vopt.drivers import host
@@ -46,10 +46,11 @@ def penalty(f: Objective, optimizer: Optimizer, x: PyTree, state: PyTree) -> jax
     return sum((jnp.asarray(r(point), value.dtype) for r in penalties), jnp.zeros_like(value))
 
 
-def initialiser(optimizer: Optimizer, x0: PyTree) -> tracing.Program:
+def initialiser(optimizer: Optimizer, x0: PyTree) -> programs.Program:
     """The optimiser's `init`, once it has had the chance to refuse the start."""
-    init = tracing.capture(lambda x: jax.tree.map(trees.as_array, optimizer.init(x)), x0)
-    if implementing(ChecksStart, init.code.shapes):
+    init = programs.capture(lambda x: jax.tree.map(trees.as_array, optimizer.init(x)), x0)
+    is_concrete = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
+    if is_concrete and implementing(ChecksStart, init.code.shapes):
         optimizer.init(x0)  # a compiled program cannot raise an error
     return init
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt._core import checks, tracing, trees
+from vopt._core import checks, programs, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree
 
@@ -74,7 +74,7 @@ def settle(manifold: Manifold, x: PyTree) -> PyTree:
 
 
 def check_start(manifold: Manifold, x: PyTree) -> None:
-    if not trees.stays(tracing.staged(functools.partial(settle, manifold)), x):
+    if not trees.stays(programs.staged(functools.partial(settle, manifold)), x):
         raise ValueError(
             "The start is not on the manifold. Unless it is 0, "
             "manifold.retract(x0, 0 * x0) moves it there."

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, tracing
+from vopt._core import checks, programs
 from vopt._core.pickling import picklable
 from vopt._core.trees import as_float
 from vopt._core.types import Scalar, TimeFunction
@@ -43,13 +43,13 @@ def _pole(nu: TimeFunction, dtype: jax.typing.DTypeLike) -> jax.Array:
     return jnp.where(jnp.abs(c) < 100 * jnp.finfo(dtype).eps, 0, c)
 
 
-@tracing.compiled
+@programs.compiled_runner
 def friction_integral(
-    nu: tracing.Program, t: jax.Array, width: jax.Array
+    nu: programs.Program, t: jax.Array, width: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The integrals of ν's regular part over [0, t] and over [t, t + width].
 
-    The arithmetic of `coefficients` knows this function by its name. It takes the integral over
+    The arithmetic of `coefficients` knows this function. It takes the integral over
     one step from it, which stays exact where the integral from 0 has become too long to resolve.
     """
 
@@ -104,7 +104,7 @@ def from_damping(
     @jnp.vectorize
     def a(t: Scalar) -> jax.Array:
         t = as_float(t)
-        integral, _ = friction_integral(tracing.capture(friction, t), t, jnp.zeros((), t.dtype))
+        integral, _ = friction_integral(programs.capture(friction, t), t, jnp.zeros((), t.dtype))
         return t ** _pole(friction, t.dtype) * jnp.exp(integral)
 
     def b(t: Scalar) -> jax.Array:

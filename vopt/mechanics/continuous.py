@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core import trees
-from vopt._core.tracing import capture
+from vopt._core.programs import capture
 from vopt._core.types import PyTree, Scalar
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian

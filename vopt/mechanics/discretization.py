@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from vopt._core import checks, tracing, trees
+from vopt._core import checks, programs, trees
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.mechanics import arguments, continuous, newton
@@ -40,9 +40,9 @@ class Discretized:
 
     def captured(self, x: PyTree) -> "Discretized":
         """With L as it is now, for points like x."""
-        program = tracing.capture(self.L, x, x, arguments.time(0, x))
+        program = programs.capture(self.L, x, x, arguments.time(0, x))
         # A step evaluates and differentiates L many times, and `evaluate` traces each form once.
-        return _Captured(Partial(tracing.evaluate, program), self.h, self.rule)
+        return _Captured(Partial(programs.evaluate, program), self.h, self.rule)
 
     def substep_action(
         self, nodes: Sequence[PyTree], k: Scalar, start: Scalar, length: Scalar

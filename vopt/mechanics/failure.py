@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vopt._core import checks, tracing
+from vopt._core import checks, programs
 from vopt._core.types import PyTree, Scalar
 
 
@@ -46,7 +46,7 @@ def flag(condition: Any, failure: Failure) -> jax.Array:
     return jnp.asarray(condition, jnp.int32) * int(failure)
 
 
-def spoil(result: PyTree, failed: jax.Array) -> PyTree:
+def nan_if(result: PyTree, failed: jax.Array) -> PyTree:
     """NaN throughout if `failed`. It multiplies, so that derivatives turn into NaN too."""
     factor = jnp.where(failed, jnp.nan, 1.0)
     return jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype), result)
@@ -61,11 +61,11 @@ def report(failure: jax.Array, clock: str, time: Scalar) -> None:
 def guarded(solver: Callable[..., tuple[PyTree, jax.Array]], clock: str) -> Callable[..., PyTree]:
     """Compile a function of pytrees that returns (result, failure). `clock` names its last one."""
 
-    @tracing.compiled
+    @programs.compiled
     @functools.wraps(solver)
     def compiled(*args: PyTree) -> tuple[PyTree, jax.Array]:
         result, failure = solver(*args)
-        return spoil(result, failure > 0), failure
+        return nan_if(result, failure > 0), failure
 
     def call(*args: PyTree) -> PyTree:
         result, failure = compiled(*args)

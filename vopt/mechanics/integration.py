@@ -1,17 +1,19 @@
 """The continuous flow of a Lagrangian, by Diffrax."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, tracing, trees
+from vopt._core import checks, programs, trees
+from vopt._core.programs import Program
 from vopt._core.types import Numbers, PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
 from vopt.mechanics.continuous import accelerate
-from vopt.mechanics.failure import report, spoil
+from vopt.mechanics.failure import nan_if, report
 
 
 def _diffrax() -> Any:
@@ -33,26 +35,29 @@ def _times(ts: Numbers, x: PyTree) -> jax.Array:
     return times
 
 
-@tracing.compiled
+@programs.compiled
+def _rate(
+    L: Lagrangian, applied_force: Field, like: PyTree, t: jax.Array, y: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """y′ and a failure code, for the position and the velocity as one vector y."""
+    x, v = trees.ravel(like)[1](y)
+    acceleration, failure = accelerate(L, applied_force, x, v, arguments.time(t, x))
+    return nan_if(trees.as_vector((v, acceleration)), failure > 0), failure
+
+
+@programs.compiled_runner
 def _integrate(
-    L: Lagrangian, applied_force: Field, tol: float, start: PyTree, ts: jax.Array, *, max_steps: int
+    rate: Program, tol: float, start: PyTree, ts: jax.Array, *, max_steps: int
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """The states at ts, the failure code at the start, and which of the times were reached."""
     diffrax = _diffrax()
     y0, unravel = trees.ravel(start)
-
-    @jax.jit  # Diffrax traces it many times
-    def rate(t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, v = unravel(y)
-        acceleration, failure = accelerate(L, applied_force, x, v, arguments.time(t, x))
-        return spoil(trees.as_vector((v, acceleration)), failure > 0), failure
-
-    failure = rate(ts[0], y0)[1]
+    failure = programs.evaluate(rate, ts[0], y0)[1]
     # Diffrax would raise for times out of order, or use all its steps on a start that fails.
     valid = (failure == 0) & jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all()
     ts = jnp.where(valid, ts, 0)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: rate(t, y)[0]),
+        diffrax.ODETerm(lambda t, y, _: programs.evaluate(rate, t, y)[0]),
         diffrax.Dopri8(),
         ts[0],
         ts[-1],
@@ -65,7 +70,7 @@ def _integrate(
         throw=False,
     )
     reached = valid & jnp.isfinite(solution.ys).all(1)
-    states = jax.vmap(lambda y, good: unravel(spoil(y, ~good)))(solution.ys, reached)
+    states = jax.vmap(lambda y, good: unravel(nan_if(y, ~good)))(solution.ys, reached)
     return states, failure, reached
 
 
@@ -115,8 +120,13 @@ def flow(
     if tol is None:
         tol = 1e-12 if newton.precision(start) < 1e-12 else 1e-6
     tol = checks.positive("tol", tol)
-    L, applied_force = (tracing.capture(function, *start, ts[0]) for function in (L, applied_force))
-    states, failure, reached = _integrate(L, applied_force, tol, start, ts, max_steps=max_steps)
+    L, applied_force = (
+        programs.capture(function, *start, ts[0]) for function in (L, applied_force)
+    )
+    rate = programs.capture(
+        functools.partial(_rate, L, applied_force, start), ts[0], trees.as_vector(start)
+    )
+    states, failure, reached = _integrate(rate, tol, start, ts, max_steps=max_steps)
     report(failure, "t", ts[0])
     if not checks.is_traced(reached) and not reached.all():
         raise RuntimeError(

@@ -10,10 +10,10 @@ import optax
 from jax.scipy.linalg import solve_triangular
 
 from vopt._core import trees
+from vopt._core.programs.linearity import is_entrywise
 from vopt._core.types import PyTree
 from vopt._core.vectors import max_norm, pseudo_random, tangent_solve
 from vopt.mechanics.failure import Failure, flag
-from vopt.mechanics.structure import is_entrywise
 
 _Equations = Callable[[PyTree], PyTree]
 _MAX_ITERATIONS = 50

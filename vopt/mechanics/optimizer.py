@@ -15,7 +15,7 @@ from vopt.mechanics import arguments, rescaling
 from vopt.mechanics.arguments import Forces, Lagrangian
 from vopt.mechanics.discrete import discrete_legendre
 from vopt.mechanics.discretization import Discretized
-from vopt.mechanics.failure import report, spoil
+from vopt.mechanics.failure import nan_if, report
 from vopt.mechanics.stepping import advance
 
 _HEADROOM = 1.0  # as a logarithm; a plain step overflows from here on
@@ -117,7 +117,7 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
         p = trees.subtract(p, _at_rest(Ld, trees.add(x, move), 0))
         p = _times_exp(p, jnp.where(_fits(Ld, log_unit), log_unit, 0))
         report(failure, "k", k)
-        move, p = (trees.cast_like(spoil(each, failure > 0), state.momentum) for each in (move, p))
+        move, p = (trees.cast_like(nan_if(each, failure > 0), state.momentum) for each in (move, p))
         return move, MechanicsState(count, p)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core.types import PyTree, Scalar
-from vopt.lagrangians import weights
-from vopt.lagrangians.samples import Samples
-from vopt.lagrangians.weights import Weight
+from vopt.lagrangians.overflow import Weight, weighted
 from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Forces, Lagrangian
 from vopt.mechanics.discretization import Discretized
@@ -29,21 +27,11 @@ class Rescaled(NamedTuple):
     log_growth: jax.Array  # the difference of the two, with all its digits
 
 
-def _weighted(
-    function: Callable[..., PyTree], points: tuple[PyTree, ...], now: jax.Array, offset: Scalar
-) -> PyTree:
-    time, shift = arguments.time(now, points), arguments.time(offset, points)
-    # t = 0 is approached from above, where exponents such as log t are still finite.
-    least = 100 * float(jnp.finfo(time.dtype).tiny) ** 0.5 if time.dtype == now.dtype else 0
-    values = jnp.stack([time, jnp.maximum(time + shift, least)])
-    return weights.evaluate(function, points, Samples(values, jnp.stack([0 * shift, shift])), now)
-
-
 def _relative(
     function: Callable[..., PyTree], now: jax.Array, unit: Weight
 ) -> Callable[..., PyTree]:
     def relative(x: PyTree, other: PyTree, offset: Scalar) -> PyTree:
-        found = _weighted(function, (x, other), now, offset)
+        found = weighted(function, (x, other), now, arguments.time(offset, x))
         return jax.tree.map(lambda leaf: leaf.in_units(unit), found)
 
     return relative
@@ -62,7 +50,7 @@ def at_step(Ld: Lagrangian, forces: Forces | None, x: PyTree, k: jax.Array) -> R
 
     def weight_at(offset: Scalar) -> Weight:
         zero = arguments.time(0, x)
-        return _weighted(function, (x, x), now, offset).weight or Weight(zero, zero)
+        return weighted(function, (x, x), now, zero + offset).weight or Weight(zero, zero)
 
     unit, earlier = weight_at(0 * step), weight_at(-step)
     scaled = _relative(function, now, unit)

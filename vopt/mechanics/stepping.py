@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt._core import checks, tracing, trees
+from vopt._core import checks, programs, trees
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.mechanics import arguments, newton
@@ -64,11 +64,11 @@ def _capture(
 ) -> tuple[Lagrangian, Forces | None]:
     """The discrete Lagrangian and its forces as they are now, for points like x."""
     if forces is not None:
-        minus, plus = (tracing.capture(force, x, x, k) for force in arguments.force_pair(forces))
+        minus, plus = (programs.capture(force, x, x, k) for force in arguments.force_pair(forces))
         forces = minus, plus
     if isinstance(Ld, Discretized):
         return Ld.captured(x), forces
-    return tracing.capture(arguments.scalar_valued("Ld", Ld, "(x0, x1, k)"), x, x, k), forces
+    return programs.capture(arguments.scalar_valued("Ld", Ld, "(x0, x1, k)"), x, x, k), forces
 
 
 def advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Scalar) -> Advance:
@@ -76,7 +76,7 @@ def advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Scal
     return _advance(*_capture(Ld, forces, x, k), x, p, k)
 
 
-@tracing.compiled
+@programs.compiled
 def _advance(Ld: Lagrangian, forces: Forces | None, x: PyTree, p: PyTree, k: Scalar) -> Advance:
     pushes = arguments.force_pair(forces)
     if not isinstance(Ld, Discretized):
@@ -130,7 +130,7 @@ def hamiltonian_map(Ld: Lagrangian, *, forces: Forces | None = None) -> Step:
     return step
 
 
-@tracing.compiled
+@programs.compiled_runner
 def _scan(step: Step, first: PyTree, start: int, *, steps: int) -> tuple[PyTree, jax.Array]:
     def body(state: PyTree, k: jax.Array) -> tuple[PyTree, PyTree]:
         following = trees.cast_like(tuple(step(state[0], state[1], k)), state)
@@ -167,7 +167,7 @@ def trajectory(
     checks.function("step", step, "(x, p, k)")
     steps, start = checks.whole("steps", steps, 0), checks.whole("start", start, 0)
     first = arguments.pair(x0, "p0", p0)
-    program = tracing.capture(step, *first, jax.ShapeDtypeStruct((), jnp.result_type(int)))
+    program = programs.capture(step, *first, jax.ShapeDtypeStruct((), jnp.result_type(int)))
     states, finite = _scan(program, first, start, steps=steps)
     if not checks.is_traced(finite) and not finite.all():
         last = max(int(finite.argmin()) - 1, 0)

@@ -13,7 +13,7 @@ from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar, TimeFunction
 from vopt._core.vectors import max_norm
 from vopt.geometry import mirrors
-from vopt.lagrangians import rules
+from vopt.lagrangians import overflow
 
 _SECANT, _AGREEMENT = 0.01, 0.1  # its width, and how far it may be from the derivative, as shares
 _CHECKED_TIMES = 64
@@ -118,7 +118,7 @@ def bregman(
         extras.require("bregman", "params", params, "update(grads, state, params)")
         count = optax.safe_increment(state.count)
         k, step = count.astype(float), jnp.asarray(h, float)
-        alphas, betas = rules.evaluate(alpha, beta, (k + jnp.array([-0.5, 0, 0.5])) * step)
+        alphas, betas = overflow.at_times(alpha, beta, (k + jnp.array([-0.5, 0, 0.5])) * step)
         log_rates = jnp.log(step) + alphas[::2]
         now, following = -jnp.expm1(-jnp.exp(log_rates))
         log_now = jnp.where(now > 0, jnp.log(jnp.where(now > 0, now, 1)), log_rates[0])

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from vopt._core import checks, passengers, tracing
+from vopt._core import checks, passengers, programs
 from vopt._core.types import Objective, PyTree
 from vopt.drivers.results import Status, Trajectory
 from vopt.plot._canvas import CROSS, HUGE, axes_or_new, mark_top_edge
@@ -117,7 +117,7 @@ def _contours(ax: Axes, f: Objective, like: PyTree) -> None:
     checks.real_scalar_output("f", jax.eval_shape(f, like), "Pass the objective of the runs.")
     points = np.column_stack([x.ravel(), y.ravel()]).astype(flat.dtype)
     z = np.ma.masked_invalid(
-        np.asarray(tracing.staged(jax.vmap(lambda p: f(unravel(p))))(points), float)
+        np.asarray(programs.staged(jax.vmap(lambda p: f(unravel(p))))(points), float)
     )
     if z.count() and z.min() < z.max():
         # Squared quantiles give evenly spaced rings round a minimum, whatever the scale of f.

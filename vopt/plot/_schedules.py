@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from vopt._core import checks, tracing
+from vopt._core import checks, programs
 from vopt.lagrangians.rules import as_schedule
 from vopt.plot._canvas import axes_or_new
 
@@ -51,7 +51,7 @@ def coefficients(pairs: Any, steps: int, *, ax: Any = None, **style: Any) -> tup
     for label, pair in labelled.items():
         options: dict[str, Any] = {} if label is None else {"label": str(label)}
         for panel, name, member in zip((top, bottom), ("mu", "eta"), pair, strict=True):
-            values = np.asarray(tracing.staged(jax.vmap(as_schedule(name, member)))(k))
+            values = np.asarray(programs.staged(jax.vmap(as_schedule(name, member)))(k))
             panel.plot(k, values, **options | style)
     top.set(xscale="log", ylabel=r"momentum $\mu_k$")
     bottom.set(xscale="log", xlabel="update $k$", ylabel=r"step $\eta_k$")

@@ -93,14 +93,14 @@ def test_after_an_upgrade_a_change_in_few_runs_or_in_the_data_is_refused(tmp_pat
 
 SCRIPT = """
 import sys, jax, vopt
-from vopt._core import tracing
+from vopt._core import programs
 from vopt.drivers.sweeps import identity
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 def experiment(h):
     x0 = jax.random.normal(jax.random.key(0), (3,))
     f = lambda x: jax.nn.softplus(x).sum()
     return vopt.run(f, x0, vopt.nesterov(*vopt.potential_dilation(3), h), 9), vopt.minimize(f, h)
-print(identity.stamp(tracing.capture(experiment, 0.1)))
+print(identity.stamp(programs.capture(experiment, 0.1)))
 """
 
 

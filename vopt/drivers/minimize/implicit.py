@@ -11,7 +11,7 @@ from typing import TypeAlias
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from vopt._core import tracing, trees
+from vopt._core import programs, trees
 from vopt._core.types import PyTree
 from vopt._core.vectors import tangent_solve
 
@@ -65,19 +65,10 @@ def as_root(
     `read(condition, x)` gives the value and a residual r that is 0 at x, with ∂r/∂x symmetric. Then
     dx = −(∂r/∂x)⁻¹·(∂r/∂θ)·dθ. `read` is called only if a derivative is asked for.
     """
-    program = tracing.capture(condition, x)
+    program = programs.capture(condition, x)
     code = program.code  # the rule must not close over θ
 
     def residual(theta: _Theta, x: PyTree) -> tuple[jax.Array, PyTree]:
-        return read(tracing.Program(theta, code), x)
+        return read(programs.Program(theta, code), x)
 
     return _root(residual, program.captured, x, value, widths)
-
-
-@jax.custom_jvp
-def with_slope_of(moving: PyTree, x: PyTree) -> PyTree:
-    """x, bit for bit, with the derivatives of a point that equals it but for rounding."""
-    return x
-
-
-with_slope_of.defjvp(lambda points, slopes: (with_slope_of(*points), slopes[0]))

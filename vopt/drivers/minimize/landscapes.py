@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import tracing, trees
-from vopt._core.protocols import LearnsMetric
-from vopt._core.tracing import Program
+from vopt._core import programs, trees
+from vopt._core.programs import Program
+from vopt._core.protocols import learner_of_metric
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import implicit
@@ -99,7 +99,7 @@ class Bounded(Free):
             return value, trees.zero_where(held, grad)
 
         free, value = implicit.as_root(condition, x, value, widths)
-        return implicit.with_slope_of(point(free), x), value
+        return trees.with_slope_of(point(free), x), value
 
 
 @jax.tree_util.register_dataclass
@@ -131,12 +131,12 @@ class OnManifold(Free):
             return value, optax.tree.conj(*transpose(optax.tree.conj(grad)))
 
         u, value = implicit.as_root(in_chart, trees.zeros_like(x), value, widths)
-        return implicit.with_slope_of(chart(u), x), value
+        return trees.with_slope_of(chart(u), x), value
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Penalised(Free):
+class Composite(Free):
     prox: Program
     penalty: Program | None  # None if it is not known
     is_constrained: ClassVar[bool] = True
@@ -220,19 +220,19 @@ class Penalised(Free):
 
         root = trees.add(x, trees.subtract(z, y))
         z, _ = implicit.as_root(condition, root, value, widths, symmetric)
-        x = implicit.with_slope_of(self.prox(z, eta), x)
+        x = trees.with_slope_of(self.prox(z, eta), x)
         return x, self.total(x, self.evaluate(x)[0])
 
 
 def capture(evaluate: Program, constraint: Constraint | None, x: PyTree, state: PyTree) -> Free:
     if constraint is None:
         return Free(evaluate)
-    if isinstance(state, LearnsMetric) and (bounds := boxes.bounds_of(constraint)):
+    if learner_of_metric(state) is not None and (bounds := boxes.bounds_of(constraint)):
         return Bounded(evaluate, bounds)
     if isinstance(constraint, Manifold):
-        project = tracing.capture(lambda x, v: manifolds.project(constraint, x, v), x, x)
-        retract = tracing.capture(lambda x, v: manifolds.retract(constraint, x, v), x, x)
+        project = programs.capture(lambda x, v: manifolds.project(constraint, x, v), x, x)
+        retract = programs.capture(lambda x, v: manifolds.retract(constraint, x, v), x, x)
         return OnManifold(evaluate, project, retract)
-    prox = tracing.capture(constraint, x, jax.ShapeDtypeStruct((), trees.real_dtype(x)))
-    penalty = None if constraint.penalty is None else tracing.capture(constraint.penalty, x)
-    return Penalised(evaluate, prox, penalty)
+    prox = programs.capture(constraint, x, jax.ShapeDtypeStruct((), trees.real_dtype(x)))
+    penalty = None if constraint.penalty is None else programs.capture(constraint.penalty, x)
+    return Composite(evaluate, prox, penalty)

@@ -6,12 +6,12 @@ import functools
 import jax
 import numpy as np
 
-from vopt._core import checks, tracing, trees
+from vopt._core import checks, programs, trees
 from vopt._core.protocols import Constrained, implementing
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt.drivers import updates
 from vopt.drivers.minimize import landscapes, rounds, solve
-from vopt.drivers.objective import Problem
+from vopt.drivers.objective import Loss
 from vopt.drivers.results import Solution
 from vopt.geometry import boxes, manifolds
 from vopt.geometry.boxes import Bounds
@@ -43,7 +43,7 @@ def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
         )
 
 
-@tracing.compiled
+@programs.compiled
 def _differentiable(landscape: landscapes.Free, found: solve.Found) -> Solution:
     solution = found.solution
     x, value = landscape.differentiable(solution.x, solution.value, found.widths)
@@ -64,6 +64,7 @@ def minimize(
     manifold: Manifold | None = None,
     has_aux: bool = False,
     bounds: Bounds | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Find a local minimum of a smooth function: an x with ∇f(x) = 0.
 
@@ -89,6 +90,7 @@ def minimize(
         has_aux: Whether f returns (value, aux). `Solution.aux` is then aux at the solution.
         bounds: (low, high), to keep low ≤ x ≤ high. Each is a number, None, or shaped as x0 is.
             f is never evaluated outside of them.
+        progress: Whether to count the evaluations in a bar. Under `jit` or `vmap` there is none.
 
     Returns:
         A `Solution`. Its status is `CONVERGED` if x has stopped moving by more than `tol`, and
@@ -105,8 +107,8 @@ def minimize(
         >>> print(f"{jax.grad(lambda w: vopt.minimize(f, 10.0, args=(w**2,)).x)(3.0):.6f}")
         6.000000
     """
-    problem = Problem(f, x0, args, has_aux)
-    x0 = problem.x0
+    loss = Loss(f, x0, args, has_aux)
+    x0 = loss.x0
     if bounds is not None and (prox is not None or manifold is not None):
         raise ValueError("bounds together with prox or manifold is not supported. Choose one.")
     constraint = choose(prox if bounds is None else boxes.as_prox(bounds), manifold)
@@ -119,14 +121,14 @@ def minimize(
     init = updates.initialiser(optimizer, x0)
     _check_constraints(init.code.shapes, constraint)
 
-    evaluate = tracing.capture(problem.value_and_grad, x0)
-    update = tracing.capture(
-        functools.partial(updates.update, problem.value, optimizer),
+    evaluate = programs.capture(loss.value_and_grad, x0)
+    update = programs.capture(
+        functools.partial(updates.update, loss.value, optimizer),
         x0,
         init.code.shapes,
         *evaluate.code.shapes,
     )
     landscape = landscapes.capture(evaluate, constraint, x0, init.code.shapes)
-    found = solve.search(rounds.Task(landscape, init, update, x0, tol, budget))
+    found = solve.search(rounds.Task(landscape, init, update, x0, tol, budget), bool(progress))
     solution = _differentiable(landscape, found) if checks.is_traced(landscape) else found.solution
-    return dataclasses.replace(solution, x=problem.whole(solution.x), aux=problem.aux(solution.x))
+    return dataclasses.replace(solution, x=loss.whole(solution.x), aux=loss.aux(solution.x))

@@ -8,8 +8,8 @@ import numpy as np
 import optax
 
 from vopt._core import trees
-from vopt._core.protocols import LearnsMetric, Metric, reported_point
-from vopt._core.tracing import Program
+from vopt._core.programs import Program
+from vopt._core.protocols import Metric, learner_of_metric, replacing, reported_point
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import inspection, progress, stopping
@@ -67,7 +67,8 @@ class Loop(NamedTuple):
 
 
 def metric_of(state: PyTree) -> Metric | None:
-    return state.metric if isinstance(state, LearnsMetric) else None
+    learner = learner_of_metric(state)
+    return None if learner is None else learner.metric
 
 
 def _precision(task: Task, loop: Loop) -> tuple[jax.Array, float]:
@@ -90,10 +91,10 @@ def _is_whole(loop: Loop) -> jax.Array:
 
 def _predicts_arrival(loop: Loop, units: jax.Array, tol: jax.Array) -> jax.Array:
     """Whether a dense metric puts the minimum so near that the slope test of x should pass."""
-    metric = metric_of(loop.state)
-    if metric is None or not metric.is_dense:
+    learner = learner_of_metric(loop.state)
+    if learner is None or not learner.metric.is_dense:
         return jnp.asarray(False)
-    return max_norm(loop.state.newton_step() / units) <= tol / inspection.STEEPER
+    return max_norm(learner.newton_step() / units) <= tol / inspection.STEEPER
 
 
 def _consider(landscape: Free, loop: Loop, x: PyTree, value: jax.Array, grad: PyTree) -> Loop:
@@ -173,8 +174,8 @@ def conclude(task: Task, loop: Loop) -> Loop:
     # Each escape has to start lower than the last, or the search could circle for ever.
     escapes = (outcome == inspection.WAY_DOWN) & (rank < loop.escaped_from)
     escapes &= loop.steps < task.max_steps
-    if isinstance(loop.state, LearnsMetric):
-        state = loop.state.moved_by_driver()
+    if (learner := learner_of_metric(loop.state)) is not None:
+        state = replacing(loop.state, learner, learner.moved_by_driver())
     else:
         # Another optimiser has to start afresh, which pays only once it is stuck.
         escapes &= failure == np.int32(Status.STALLED)

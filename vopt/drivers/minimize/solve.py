@@ -11,20 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt._core import tracing, trees
+from vopt._core import checks, programs, trees
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers import host
-from vopt.drivers.minimize import curvature, inspection, progress, rounds
+from vopt.drivers.long_loop import in_legs
+from vopt.drivers.minimize import curvature, inspection, rounds
 from vopt.drivers.minimize.inspection import Inspection
 from vopt.drivers.minimize.landscapes import Free
-from vopt.drivers.minimize.progress import RUNNING, Candidate
+from vopt.drivers.minimize.progress import RUNNING, Candidate, before_start
 from vopt.drivers.minimize.rounds import Decision, Loop, Round, Task
-from vopt.drivers.pacing import Pace
 from vopt.drivers.results import Solution, Status
 
-# The outermost loop turns at least once in this many evaluations. A sweep can stop it there.
-_LONGEST_TURN = 256
+_NO_LIMIT = 2**30
 
 
 class Found(NamedTuple):
@@ -76,7 +75,7 @@ def _before_start(task: Task) -> Loop:
         x=x0,
         state=host.evaluate(task.init, x0),
         candidate=unknown,
-        progress=progress.before_start(unknown),
+        progress=before_start(unknown),
         round=Round(none, x0, zero, highest),
         is_due=host.full((), not judges_iterates, bool),
         decision=Decision(vector, zero, running),
@@ -88,13 +87,13 @@ def _before_start(task: Task) -> Loop:
     )
 
 
-@tracing.compiled
+@programs.compiled_runner
 def _leg(task: Task, loop: Loop, length: Scalar | None) -> tuple[Loop, Found]:
     """Search for about `length` evaluations, or to the end if that is None."""
     begun = loop.evaluations
 
     def left(loop: Loop) -> jax.Array:
-        return jnp.int32(_LONGEST_TURN) if length is None else length - (loop.evaluations - begun)
+        return jnp.int32(_NO_LIMIT) if length is None else length - (loop.evaluations - begun)
 
     loop = jax.lax.while_loop(
         lambda loop: (loop.status == RUNNING) & (left(loop) > 0),
@@ -111,23 +110,26 @@ def _leg(task: Task, loop: Loop, length: Scalar | None) -> tuple[Loop, Found]:
     return loop, Found(solution, jnp.where(widths > 0, widths / max_norm(widths), 1))
 
 
-@tracing.compiled
+@programs.compiled_runner
 def _feasible(landscape: Free, x: PyTree) -> PyTree:
     return landscape.feasible(x)
 
 
-def search(task: Task) -> Found:
+def search(task: Task, progress: bool) -> Found:
     """The solution, as a constant: differentiation does not enter the search."""
-    in_one_piece = tracing.is_out_of_reach(task)
+    in_one_piece = checks.is_out_of_reach(task)
     task = jax.lax.stop_gradient(task) if in_one_piece else jax.device_put(task)
     if task.landscape.is_constrained:
         task = task._replace(x0=_feasible(task.landscape, task.x0))
     loop = _before_start(task)
     if in_one_piece:
         return _leg(task, loop, None)[1]
-    length, pace = 1, Pace()
-    while True:
-        loop, found = _leg(task, loop, np.int32(length))
-        if int(found.solution.status) != RUNNING:
-            return found
-        length = pace.after(length)
+
+    def leg(
+        so_far: tuple[Loop, Found | None], allowed: int
+    ) -> tuple[tuple[Loop, Found], int, bool]:
+        loop, found = _leg(task, so_far[0], np.int32(allowed))
+        taken = int(loop.evaluations) - int(so_far[0].evaluations)
+        return (loop, found), taken, int(loop.status) != RUNNING
+
+    return in_legs(leg, (loop, None), total=None, progress=progress)[1]  # type: ignore[arg-type, return-value]

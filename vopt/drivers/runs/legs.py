@@ -5,16 +5,16 @@ legs Python can draw a bar or answer Ctrl-C. Where the legs end has no effect on
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import tracing
+from vopt._core import programs
 from vopt._core.types import Scalar
 from vopt.drivers import host
-from vopt.drivers.pacing import Pace
-from vopt.drivers.progress import bar
+from vopt.drivers.long_loop import in_legs
 from vopt.drivers.results import Status
 from vopt.drivers.runs.stepping import Position, Record, Stepper, last_good
 
@@ -23,7 +23,7 @@ from vopt.drivers.runs.stepping import Position, Record, Stepper, last_good
 _SMALL_BUFFER, _LARGE_BUFFER, _ENOUGH_RECORDS = 2**19, 2**23, 256
 
 
-@tracing.compiled
+@programs.compiled_runner
 def _leg(
     stepper: Stepper,
     start: Position,
@@ -107,6 +107,12 @@ def _next_leg(k: int, steps: int, every: int, length: int, capacity: int) -> tup
     return min(length // every, max((steps - k) // every, 1), capacity), every
 
 
+class _SoFar(NamedTuple):
+    position: Position
+    checkpoint: Position  # the last at which all was finite
+    status: Status | None
+
+
 def loop(
     stepper: Stepper, start: Position, k: np.ndarray, every: int, progress: bool
 ) -> tuple[Position, Record, jax.Array]:
@@ -115,30 +121,26 @@ def loop(
     stepper, blank = jax.device_put(stepper), _buffers(log.shapes, start)
     capacity = len(blank.value)
 
-    def ending(end: Position, status: Status) -> tuple[Position, Record, jax.Array]:
-        kept = int(np.searchsorted(k, int(end.k), "right"))
-        return end, log.finish(kept), jax.device_put(np.int32(status))
+    def leg(so_far: _SoFar, allowed: int) -> tuple[_SoFar, int, bool]:
+        position, done = so_far.position, int(so_far.position.k)
+        count, stride = _next_leg(done, steps, every, allowed, capacity)
+        span = np.int32(done), np.int32(min(done + count * stride, np.iinfo(np.int32).max))
+        end, buffers = _leg(
+            stepper, position, blank, span, None if every == 1 else np.int32(stride)
+        )
+        if done == k[log.filled]:
+            log.append(buffers, count)
+        good = np.isfinite(np.asarray(buffers.value)[:count]) & host.all_finite(position.x)
+        checkpoint, status = position if good[0] else so_far.checkpoint, None
+        if not good.all():
+            limit = np.int32(done + int(good.argmin()) * stride)
+            end, status = last_good(stepper.step, checkpoint, limit), Status.DIVERGED
+        elif end.is_done:
+            status = Status.CONVERGED
+        elif done == steps:  # this last leg was only for the record at the end
+            end, status = position, Status.MAX_STEPS
+        return _SoFar(end, checkpoint, status), max(int(end.k) - done, 0), status is not None
 
-    position = checkpoint = start
-    done, length, pace = 0, 1, Pace()
-    with bar(progress, steps, "step") as shown:
-        while True:
-            count, stride = _next_leg(done, steps, every, length, capacity)
-            strides = None if every == 1 else np.int32(stride)
-            span = np.int32(done), np.int32(min(done + count * stride, np.iinfo(np.int32).max))
-            end, buffers = _leg(stepper, position, blank, span, strides)
-            if done == k[log.filled]:
-                log.append(buffers, count)
-            good = np.isfinite(np.asarray(buffers.value)[:count]) & host.all_finite(position.x)
-            if good[0]:
-                checkpoint = position
-            if not good.all():
-                limit = np.int32(done + int(good.argmin()) * stride)
-                return ending(last_good(stepper.step, checkpoint, limit), Status.DIVERGED)
-            if end.is_done:
-                return ending(end, Status.CONVERGED)
-            if done == steps:  # this last leg was only for the record at the end
-                return ending(position, Status.MAX_STEPS)
-            position, done = end, done + count * stride
-            shown.update(count * stride)
-            length = pace.after(count * stride)
+    end, _, status = in_legs(leg, _SoFar(start, start, None), total=steps, progress=progress)
+    kept = int(np.searchsorted(k, int(end.k), "right"))
+    return end, log.finish(kept), jax.device_put(np.int32(status))

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, tracing
+from vopt._core import checks, programs
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt.drivers import updates
-from vopt.drivers.objective import Problem
+from vopt.drivers.objective import Loss
 from vopt.drivers.results import Trajectory
 from vopt.drivers.runs import legs, scans
 from vopt.drivers.runs.stepping import Batch, Plan, Position, Record, Recorder, Stepper, Until
@@ -22,7 +22,7 @@ def _check_offset(offset: int | jax.Array, steps: int) -> Scalar:
 
 
 def _total(values: jax.Array, penalties: jax.Array) -> jax.Array:
-    if tracing.is_out_of_reach(values, penalties):
+    if checks.is_out_of_reach(values, penalties):
         return values + penalties
     # JAX would compile this sum for each new number of steps.
     return jax.device_put(np.asarray(values) + np.asarray(penalties))
@@ -32,10 +32,10 @@ def _follow(
     plan: Plan, start: Position, steps: int, every: int, progress: bool
 ) -> tuple[jax.Array, Position, Record, jax.Array]:
     """The recorded update counts, the end, the records and the status."""
-    step = tracing.capture(plan.step, start)
-    needs_record = every > 1 or tracing.is_out_of_reach(step, start)
-    stepper = Stepper(step, tracing.capture(plan.record, start) if needs_record else None)
-    if needs_record and tracing.is_out_of_reach(stepper, start):
+    step = programs.capture(plan.step, start)
+    needs_record = every > 1 or checks.is_out_of_reach(step, start)
+    stepper = Stepper(step, programs.capture(plan.record, start) if needs_record else None)
+    if needs_record and checks.is_out_of_reach(stepper, start):
         index = jnp.arange(-(-steps // every) + 1, dtype=jnp.int32)
         k = jnp.where(index > steps // every, steps, index * every)
         return k, *scans.loop(stepper, start, k, steps=steps, every=every, progress=progress)
@@ -102,7 +102,7 @@ def run(
         >>> print(path.x.round(4), path.values.shape)
         [1. 2.] (201,)
     """
-    problem = Problem(f, x0, args, has_aux)
+    loss = Loss(f, x0, args, has_aux)
     checks.transform("optimizer", optimizer)
     steps, every = checks.whole("steps", steps, 0), checks.whole("every", every, 1)
     for name, function, of in [
@@ -113,7 +113,7 @@ def run(
         if function is not None:
             checks.function(name, function, of)
     plan = Plan(
-        problem,
+        loss,
         optimizer,
         batch,
         _check_offset(offset, steps),
@@ -123,14 +123,14 @@ def run(
         reported=bool(reported),
         records_each_step=every == 1,
     )
-    state = updates.initial_state(optimizer, problem.x0, state)
-    start = Position(problem.x0, state, np.int32(0), None if until is None else np.False_)
+    state = updates.initial_state(optimizer, loss.x0, state)
+    start = Position(loss.x0, state, np.int32(0), None if until is None else np.False_)
     k, end, records, status = _follow(plan, start, steps, every, bool(progress))
     return Trajectory(
         k=k,
         values=records.value if records.penalty is None else _total(records.value, records.penalty),
-        points=problem.whole(records.point) if points else None,
-        x=problem.whole(end.x),
+        points=loss.whole(records.point) if points else None,
+        x=loss.whole(end.x),
         state=end.state,
         steps=end.k,
         status=status,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt._core import tracing, trees
+from vopt._core import programs, trees
 from vopt.drivers import host
 from vopt.drivers.progress import ticker
 from vopt.drivers.results import Status
@@ -42,7 +42,7 @@ def _(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, b
 def _unless_done(body: _Body, carry: _Carry) -> tuple[_Carry, Record | None]:
     if carry.position.is_done is None:
         return body(carry)
-    staged = tracing.capture(body, carry)
+    staged = programs.capture(body, carry)
     blank = jax.tree.map(jnp.zeros_like, staged.code.shapes[1])
     is_done = _in_every_run(carry.position.is_done)
     return jax.lax.cond(is_done, lambda carry: (carry, blank), lambda carry: staged(carry), carry)
@@ -90,7 +90,7 @@ def _blank(kept: jax.Array, records: jax.Array) -> jax.Array:
     return jnp.where(kept.reshape(-1, *[1] * (records.ndim - 1)), records, missing)
 
 
-@tracing.compiled
+@programs.compiled_runner
 def loop(
     stepper: Stepper, start: Position, k: jax.Array, *, steps: int, every: int, progress: bool
 ) -> tuple[Position, Record, jax.Array]:

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import passengers, tracing, trees
+from vopt._core import passengers, programs, trees
+from vopt._core.programs import Program
 from vopt._core.protocols import reported_point
-from vopt._core.tracing import Program
 from vopt._core.types import Optimizer, PyTree, Scalar
 from vopt.drivers import updates
-from vopt.drivers.objective import Problem, traceable
+from vopt.drivers.objective import Loss, traceable
 
 Batch: TypeAlias = Callable[[jax.Array], PyTree]
 Until: TypeAlias = Callable[[PyTree, jax.Array, PyTree], jax.typing.ArrayLike]
@@ -70,7 +70,7 @@ def _next(k: Scalar) -> Scalar:
 class Plan:
     """The arguments of `run` that decide what happens at a position."""
 
-    problem: Problem
+    loss: Loss
     optimizer: Optimizer
     batch: Batch | None
     offset: Scalar
@@ -88,7 +88,7 @@ class Plan:
 
     def _stops(self, until: Until, x: PyTree, value: jax.Array, grad: PyTree) -> jax.Array:
         with traceable("until(x, value, gradient)"):
-            answer = until(self.problem.whole(x), value, grad)
+            answer = until(self.loss.whole(x), value, grad)
         if answer is None or isinstance(answer, tuple | list | dict) or jnp.shape(answer):
             raise TypeError(
                 f"until must return one truth value, but returns {answer!r:.60}. "
@@ -100,28 +100,28 @@ class Plan:
         self, position: Position, batch: PyTree, known: tuple[jax.Array, PyTree] | None
     ) -> Record:
         """`known` is the value and aux at the parameters, if a gradient has brought them."""
-        problem, x, state = self.problem, position.x, position.state
+        loss, x, state = self.loss, position.x, position.state
         point, penalty, own = x, None, None
         if self.reported:
             point, known = reported_point(state, x), None
-            penalty = updates.penalty(lambda x: problem.value(x, *batch), self.optimizer, x, state)
-        value, aux = known or (problem.value(point, *batch), problem.aux(point, *batch))
+            penalty = updates.penalty(lambda x: loss.value(x, *batch), self.optimizer, x, state)
+        value, aux = known or (loss.value(point, *batch), loss.aux(point, *batch))
         if self.recorder is not None:
-            own = passengers.arrays("record's result", self.recorder(problem.whole(x), state))
+            own = passengers.arrays("record's result", self.recorder(loss.whole(x), state))
         return Record(value, penalty, aux, point if self.points else None, own)
 
     def record(self, position: Position) -> Record:
         return self._record(position, self._batch(position), None)
 
     def step(self, position: Position) -> Step:
-        problem, x, batch, record = self.problem, position.x, self._batch(position), None
-        value, grad, aux = problem.value_grad_and_aux(x, *batch)
+        loss, x, batch, record = self.loss, position.x, self._batch(position), None
+        value, grad, aux = loss.value_grad_and_aux(x, *batch)
         if self.records_each_step:
             if not self.reported:  # once the value comes first, XLA updates x with no copy
                 value, grad = jax.lax.optimization_barrier((value, grad))
             record = self._record(position, batch, (value, aux))
         moved, state = updates.update(
-            lambda x: problem.value(x, *batch), self.optimizer, x, position.state, value, grad
+            lambda x: loss.value(x, *batch), self.optimizer, x, position.state, value, grad
         )
         following = Position(moved, state, _next(position.k), position.is_done)
         if self.until is not None:
@@ -133,7 +133,7 @@ class Plan:
 _Search = tuple[Position, Position, Scalar]  # the last good position, the next, and the limit
 
 
-@tracing.compiled
+@programs.compiled_runner
 def last_good(step: Program, checkpoint: Position, limit: Scalar) -> Position:
     """The last position before x or f stops being finite, with fewer than `limit` updates."""
 

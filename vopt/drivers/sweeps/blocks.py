@@ -3,22 +3,20 @@
 import functools
 import inspect
 import math
-import threading
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vopt._core import checks, jaxprs, passengers, tracing
-from vopt._core.tracing import Code, Program
+from vopt._core import checks, passengers, programs
+from vopt._core.programs import Body, Code, Operation, Program, Trait
 from vopt._core.types import PyTree
 from vopt.drivers.host import Shaped, bytes_of, from_data, is_key, to_data
 from vopt.drivers.sweeps.grid import Grid
-from vopt.drivers.sweeps.interruption import Ticket, Watch, interruptible
 
 _NEEDS_A_VALUE = (
     checks.TracedArgumentError,
@@ -26,11 +24,22 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-_BLOCK_BYTES = 32 * 1024  # of the widest array in the innermost loop
-_MAX_BLOCK_BYTES = 64 * 1024**2  # of the widest array anywhere
-_MAX_BLOCK = 4096
 _WHILE_TRIPS = 10  # a guess
-_MIN_BLOCKS = 8  # fixed, not the number of cores, so that every machine cuts the same blocks
+
+
+class _Limits(NamedTuple):
+    """What a block may hold."""
+
+    typical_bytes: int  # of an array in the busiest loop
+    widest_bytes: int  # of any array
+    runs: int
+    least_blocks: int  # fixed, not the number of cores, so that every machine cuts the same blocks
+
+
+# A core is fastest while its arrays fit its first cache. An accelerator needs far larger ones
+# to hide the time that it takes to start a kernel, and works on one block at a time.
+_ON_CPU = _Limits(32 * 2**10, 64 * 2**20, 2**12, 8)
+_ON_ACCELERATOR = _Limits(64 * 2**20, 256 * 2**20, 2**16, 1)
 
 
 def _check_names(experiment: Callable[..., PyTree], grid: Grid) -> None:
@@ -66,7 +75,7 @@ def capture(experiment: Callable[..., PyTree], grid: Grid) -> tuple[Program, PyT
         return passengers.without(results[0], flags=False)
 
     try:
-        return tracing.capture(one_run, grid.point), results[0]
+        return programs.capture(one_run, grid.point), results[0]
     except _NEEDS_A_VALUE as error:
         names = [name for name in grid.axes if _needs_a_value(experiment, grid, name)]
         listed = " and ".join(map(repr, names)) or "something that it computes"
@@ -77,32 +86,27 @@ def capture(experiment: Callable[..., PyTree], grid: Grid) -> tuple[Program, PyT
         ) from error
 
 
-def _widths(eqns: Sequence[JaxprEqn], repeats: float) -> list[tuple[float, int]]:
-    """For each operation: how often it runs, and the bytes that it writes."""
-    found = []
-    for eqn in eqns:
-        inner = list(jaxprs.inner_jaxprs(eqn))
-        trips = {"scan": eqn.params.get("length"), "while": _WHILE_TRIPS}.get(eqn.primitive.name, 1)
-        for body in inner:
-            found += _widths(body.eqns, repeats * (trips or 0))
-        sizes = [bytes_of(var.aval) for var in eqn.outvars if hasattr(var.aval, "shape")]  # type: ignore[arg-type]
-        found += [(0 if inner else repeats, size) for size in sizes]
-    return found
+@programs.walker  # reading the code again would take longer than a small sweep
+def _traffic(body: Body, operations: Iterable[Operation]) -> Counter[int]:
+    """For each size in bytes, how often an array of that size is written."""
+    writes: Counter[int] = Counter()
+    for op in operations:
+        trips = op.params.get("length", _WHILE_TRIPS) if op.has(Trait.LOOP) else 1
+        for inner in op.bodies:
+            writes.update({size: trips * count for size, count in _traffic(inner).items()})
+        for kind in op.result_types:
+            writes[bytes_of(kind) if hasattr(kind, "shape") else 0] += not op.bodies
+    return writes
 
 
-@functools.lru_cache(tracing.KEPT_PROGRAMS)  # reading the code takes longer than a small sweep
-def _most_runs(code: Code) -> float:
-    widths = _widths(code.eqns, 1)
-    traffic = sum(repeats * size for repeats, size in widths)
-    typical = sum(repeats * size**2 for repeats, size in widths) / traffic if traffic else 1
-    widest = max([1, *(size for _, size in widths)])
-    return min(_BLOCK_BYTES / typical, _MAX_BLOCK_BYTES / widest)
-
-
-def block_size(code: Code, grid: Grid) -> int:
-    """As many runs as keep the arrays of the busiest loop in cache, from shapes alone."""
-    widest = max([1, *map(bytes_of, jax.tree.leaves(grid.point))])
-    most = min(_most_runs(code), _MAX_BLOCK_BYTES / widest, _MAX_BLOCK, grid.size / _MIN_BLOCKS)
+def block_size(code: Code, grid: Grid, backend: str) -> int:
+    """As many runs as suit the backend, from shapes alone."""
+    limits, writes = _ON_CPU if backend == "cpu" else _ON_ACCELERATOR, _traffic(code.body)
+    total = sum(count * size for size, count in writes.items())
+    typical = sum(count * size**2 for size, count in writes.items()) / total if total else 1
+    widest = max([1, *writes, *map(bytes_of, jax.tree.leaves(grid.point))])
+    by_memory = min(limits.typical_bytes / typical, limits.widest_bytes / widest)
+    most = min(by_memory, limits.runs, grid.size / limits.least_blocks)
     return 2 ** int(math.log2(max(most, 1)))
 
 
@@ -116,8 +120,8 @@ class Runner(NamedTuple):
     devices: int
 
 
-@functools.lru_cache(tracing.KEPT_PROGRAMS)
-def _sharded(
+@functools.lru_cache(programs.KEPT_PROGRAMS)
+def block_program(
     code: Code, captured: tuple[Shaped, ...], point: tuple[Shaped, ...], mesh: Mesh
 ) -> jax.stages.Wrapped:
     def one_run(values: list[jax.Array], data: list[jax.Array]) -> list[jax.Array]:
@@ -125,12 +129,10 @@ def _sharded(
         result = program(*code.takes.unflatten(map(from_data, data, point)))
         return [to_data(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
 
-    def block(ticket: Ticket, values: list[jax.Array], data: list[jax.Array]) -> list[jax.Array]:
-        return interruptible(jax.vmap(one_run, (None, 0)), ticket, values, data)
-
     whole, split = PartitionSpec(), PartitionSpec("runs")
+    block = jax.vmap(one_run, (None, 0))
     blocks = jax.shard_map(
-        block, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+        block, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
     # Across processes every one gets the whole result, so the program ends by gathering it.
     return jax.jit(
@@ -144,8 +146,7 @@ def _nudged(array: np.ndarray, roundings: int) -> np.ndarray:
     return np.asarray(array * (1 + roundings * float(jnp.finfo(array.dtype).eps)), array.dtype)
 
 
-def build(program: Program, grid: Grid, block: int, stop: threading.Event) -> Runner:
-    """Once `stop` is set, a block that is under way ends early, and its results mean nothing."""
+def build(program: Program, grid: Grid, block: int) -> Runner:
     mesh = Mesh(np.array(jax.devices()), ("runs",))
     whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
@@ -168,19 +169,17 @@ def build(program: Program, grid: Grid, block: int, stop: threading.Event) -> Ru
     rows = [
         describe(x, split, (mesh.size * block, *x.shape[1:])) for x in jax.tree.leaves(grid.axes)
     ]
-    ticket = jax.tree.map(lambda x: describe(x, whole, ()), Ticket(np.int32(0), np.int32(0)))
-    function = _sharded(program.code, kinds, tuple(jax.tree.leaves(grid.point)), mesh)
-    compiled = function.lower(ticket, values, rows).compile()
-    x64, watch = jax.enable_x64.value, Watch(stop)
+    function = block_program(program.code, kinds, tuple(jax.tree.leaves(grid.point)), mesh)
+    compiled = function.lower(values, rows).compile()
+    x64 = jax.enable_x64.value
 
     def call(indices: np.ndarray, roundings: int) -> list[np.ndarray]:
         # The caller's setting of x64 does not reach other threads.
-        with jax.enable_x64(x64), watch.ticket() as ticket:
+        with jax.enable_x64(x64):
             points = jax.tree.leaves(grid.take(indices.ravel()))
             rows = [place(split, _nudged(leaf, roundings)) for leaf in points]
             given = [place(whole, _nudged(x, roundings)) for x in on_host] if roundings else values
-            ticket = jax.tree.map(functools.partial(place, whole), ticket)
-            leaves = [np.asarray(leaf) for leaf in compiled(ticket, given, rows)]
+            leaves = [np.asarray(leaf) for leaf in compiled(given, rows)]
         return [leaf.reshape(*indices.shape, *leaf.shape[1:]) for leaf in leaves]
 
     return Runner(call, mesh.size)

@@ -16,8 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import fingerprints
-from vopt._core.tracing import Program
+from vopt._core.programs import Program, Trait, fingerprints
 
 _SMALLEST_DATA = 16  # smaller arrays may be vopt's or JAX's own, and change with an upgrade
 # Rounding may have moved a result this many times further than a few trial roundings do.
@@ -58,7 +57,8 @@ def software() -> str:
 
 
 def stamp(program: Program) -> Stamp:
-    code, has_callbacks = fingerprints.portable(program.code.fingerprint)
+    code, has_python = fingerprints.portable(program.code.fingerprint)
+    has_callbacks = has_python or program.code.has(Trait.CALLBACK)
     hashes = [fingerprints.of_array(x)[1] for x in program.captured]
     arrays = [
         h for h, x in zip(hashes, program.captured, strict=True) if np.size(x) >= _SMALLEST_DATA

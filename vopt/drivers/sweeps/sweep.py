@@ -1,8 +1,12 @@
 """An experiment over a grid, in blocks, on every core and device."""
 
+import collections
+import contextlib
+import itertools
 import os
+import queue
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent import futures
 from typing import TypeVar
 
@@ -17,8 +21,8 @@ from vopt.drivers.sweeps.checkpoint import Folder
 from vopt.drivers.sweeps.grid import read
 from vopt.drivers.sweeps.table import Table
 
-_SECONDS_TO_STOP = 0.7
 _Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def _threads(devices: int) -> int:
@@ -30,44 +34,46 @@ def _threads(devices: int) -> int:
     return max(2, -(-(cores or 1) // devices))
 
 
-def _for_each(
-    work: Callable[[_Item], None], items: Iterable[_Item], threads: int, stop: threading.Event
-) -> None:
-    """Work on other threads, so that this one hears Ctrl-C. That or an error sets `stop`."""
-    queue, lock = iter(items), threading.Lock()
+def _in_background(
+    work: Callable[[_Item], _Result], items: Sequence[_Item], threads: int
+) -> Generator[_Result, None, None]:
+    """The results as they come. Other threads do the work, so that this one hears Ctrl-C.
+
+    Once the generator is closed no item is begun, and those under way are left to end unheard.
+    """
+    waiting = collections.deque(items)
+    finished: queue.SimpleQueue[futures.Future[_Result]] = queue.SimpleQueue()
 
     def drain() -> None:
-        while not stop.is_set():
-            with lock:
-                item = next(queue, None)
-            if item is None:
-                return
-            work(item)
+        with contextlib.suppress(IndexError):
+            while True:
+                item, outcome = waiting.popleft(), futures.Future[_Result]()
+                try:
+                    outcome.set_result(work(item))
+                except BaseException as error:
+                    outcome.set_exception(error)
+                finished.put(outcome)
 
-    pool, workers = futures.ThreadPoolExecutor(threads), []
     try:
-        workers += [pool.submit(drain) for _ in range(threads)]
-        for worker in futures.as_completed(workers):
-            worker.result()
-    except BaseException:
-        stop.set()
-        # A block with no loop to stop in is left to end by itself. Nothing of it is kept.
-        futures.wait(workers, _SECONDS_TO_STOP)
-        raise
+        for _ in range(min(threads, len(items))):
+            threading.Thread(target=drain, daemon=True).start()
+        for _ in items:
+            yield finished.get().result()
     finally:
-        pool.shutdown(wait=False)
+        waiting.clear()
 
 
-def _missing(
-    folder: Folder, runner: blocks.Runner, count: int, stop: threading.Event
-) -> tuple[np.ndarray, int]:
+def _missing(folder: Folder, runner: blocks.Runner, count: int) -> tuple[np.ndarray, int]:
     """The blocks that the folder lacks, and how many of its runs could only be sampled."""
-    needs, sampled = resuming.load(folder, count), []
-    _for_each(
-        lambda needs: sampled.append(resuming.verify(folder, runner, needs)), [needs], 1, stop
-    )
+
+    def call(indices: np.ndarray, roundings: int) -> list[np.ndarray]:
+        (leaves,) = _in_background(lambda at: runner.call(at, roundings), [indices], 1)
+        return leaves
+
+    needs = resuming.load(folder, count)
+    sampled = resuming.verify(folder, runner._replace(call=call), needs)
     folder.remove_leftovers()
-    return np.flatnonzero(needs == identity.Check.COMPUTING), sampled[0]
+    return np.flatnonzero(needs == identity.Check.COMPUTING), sampled
 
 
 def sweep(
@@ -112,35 +118,34 @@ def sweep(
         )
     table = Table(known, program.code.shapes)
     if block is None:
-        size = blocks.block_size(program.code, known)
+        size = blocks.block_size(program.code, known, jax.default_backend())
     else:
         size = min(checks.whole("block", block, 1), known.size)
     folder = None
     if checkpoint is not None:
         folder = Folder(checkpoint, table, identity.stamp(program), size, block is not None)
         size = folder.block
-    stop = threading.Event()
-    runner, count = blocks.build(program, known, size, stop), -(-known.size // size)
-    missing, sampled = _missing(folder, runner, count, stop) if folder else (np.arange(count), 0)
+    runner, count = blocks.build(program, known, size), -(-known.size // size)
+    missing, sampled = _missing(folder, runner, count) if folder else (np.arange(count), 0)
     if folder and sampled:
         resuming.warn_of_sampling(folder, sampled)
     left = int(np.minimum(size, known.size - missing * size).sum())
 
-    def work(start: int) -> None:
+    def work(start: int) -> np.ndarray:
         batch = missing[start : start + runner.devices]
         indices = np.resize(batch, runner.devices)[:, None] * size + np.arange(size)
         leaves = runner.call(np.minimum(indices, known.size - 1), 0)
-        if stop.is_set():  # the blocks may have been cut short
-            return
         for device, index in enumerate(batch):
             for rows, leaf in zip(table.rows(index, size), leaves, strict=True):
                 rows[...] = leaf[device, : len(rows)]
-            if folder:
-                folder.save(index)
-            with shown.get_lock():
-                shown.update(min(size, known.size - index * size))
+        return batch
 
     wanted = progress if jax.process_index() == 0 else False
-    with bar(wanted, known.size, "run", known.size - left) as shown:
-        _for_each(work, range(0, len(missing), runner.devices), _threads(runner.devices), stop)
+    batches = _in_background(work, range(0, len(missing), runner.devices), _threads(runner.devices))
+    with bar(wanted, known.size, "run", known.size - left) as shown, contextlib.closing(batches):
+        # Only this thread writes to the folder, so nothing does once the call has ended.
+        for index in itertools.chain.from_iterable(batches):
+            if folder:
+                folder.save(index)
+            shown.update(min(size, known.size - index * size))
     return trees.unmask(table.finish(), whole)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import checks, extras, tracing, trees
+from vopt._core import checks, extras, programs, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar
 from vopt.methods.taylor import model
@@ -22,9 +22,9 @@ class TaylorState(NamedTuple):
     unsolved: jax.Array  # how many side problems have not converged
 
 
-@tracing.compiled
+@programs.compiled
 def _solve(
-    f: tracing.Program,
+    f: programs.Program,
     x: jax.Array,
     g: jax.Array,
     sigma: jax.Array,
@@ -84,7 +84,7 @@ def taylor_step(
         x, unravel = trees.ravel(params)
         is_dense = solver == "dense" or (solver == "auto" and x.size <= _LARGEST_DENSE)
         g = trees.as_vector(trees.cast_like(grads, params))
-        flat = tracing.capture(lambda x: f(unravel(x)), x)
+        flat = programs.capture(lambda x: f(unravel(x)), x)
         s, curvature, solved = _solve(flat, x, g, sigma, state.curvature, p=p, is_dense=is_dense)
         unsolved = jnp.where(solved, state.unsolved, optax.safe_increment(state.unsolved))
         return unravel(s), TaylorState(state.count, curvature, unsolved)

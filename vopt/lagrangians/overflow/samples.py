@@ -18,8 +18,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from vopt.lagrangians import scales
-from vopt.lagrangians.scales import Factor, Power, Scale, merge
+from vopt.lagrangians.overflow import scales
+from vopt.lagrangians.overflow.scales import Factor, Power, Scale, merge
 
 _CLOSE = 0.5  # the largest relative change at which a sample is close to the first
 _SQUARINGS = 3  # whole powers below 2 to this number are found by multiplying

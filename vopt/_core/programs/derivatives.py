@@ -5,15 +5,15 @@ Jacobian formed in the mode that works. A product with a matrix can be different
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
-from vopt._core import tracing
-from vopt._core.tracing import Code, Program
+from vopt._core.programs.capturing import Code, Program, capture
+from vopt._core.programs.compiling import of_moving
+from vopt._core.programs.primitives import Trait
 from vopt._core.types import PyTree
 
 _Function = Callable[[PyTree], PyTree]
@@ -25,7 +25,7 @@ def _is_inexact(leaf: jax.Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _as_pairs(leaves: list[jax.Array]) -> list[tuple[jax.Array, ...]]:
+def _as_pairs(leaves: Iterable[jax.Array]) -> list[tuple[jax.Array, ...]]:
     return [(x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in leaves]
 
 
@@ -50,7 +50,7 @@ def _reverse(function: _Function, x: PyTree) -> tuple[PyTree, PyTree]:
 
 def _attempt(mode: Callable[..., PyTree], function: _Function, x: PyTree) -> Program | Exception:
     try:
-        return tracing.capture(functools.partial(mode, function), x)
+        return capture(functools.partial(mode, function), x)
     except _REFUSALS as refusal:
         return refusal
 
@@ -69,40 +69,35 @@ def _jvp(function: _Function, x: PyTree, dx: PyTree) -> tuple[PyTree, PyTree]:
             "adjoint=diffrax.ForwardMode() to diffeqsolve, or diffrax.DirectAdjoint() for many "
             f"unknowns. A callback needs a jax.custom_jvp. JAX said: {str(refusals[0])[:300]}"
         ) from refusals[0]
-    jacobian, value = evaluate(working[0], x)
+    jacobian, value = in_both_modes(working[0], x)
 
     def product(output: jax.Array, blocks: PyTree) -> jax.Array:
         pairs = zip(jax.tree.leaves(blocks), jax.tree.leaves(dx), strict=True)
-        terms = (jnp.tensordot(block, d.astype(block.dtype), d.ndim) for block, d in pairs)
+        terms = (jnp.tensordot(b, d.astype(b.dtype), d.ndim, precision="highest") for b, d in pairs)
         return sum((term.astype(output.dtype) for term in terms), jnp.zeros_like(output))
 
     return value, jax.tree.map(product, value, jacobian)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _call(code: Code, inputs: list[jax.Array]) -> list[jax.Array]:
+def _call(code: Code, *inputs: jax.Array) -> list[jax.Array]:
     """The inputs are the program's arguments, and then the values that it captured."""
     count = code.takes.num_leaves
-    program = Program(inputs[count:], code)
-    return jax.tree.leaves(program(*jax.tree.unflatten(code.takes, inputs[:count])))
+    program = Program(list(inputs[count:]), code)
+    return list(map(jnp.asarray, jax.tree.leaves(program(*code.takes.unflatten(inputs[:count])))))
 
 
-def _call_jvp(
-    code: Code, primals: tuple[list[jax.Array]], tangents: tuple[list[jax.Array]]
-) -> PyTree:
-    (inputs,), (moves,), shapes = primals, tangents, jax.tree.leaves(code.shapes)
-    moving = [i for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)]
+def _call_jvp(code: Code, primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> PyTree:
+    function, x, dx = of_moving(functools.partial(_call.fun, code), primals, tangents)
 
-    def of_moving(pairs: PyTree) -> PyTree:
-        moved = dict(zip(moving, _from_pairs(pairs), strict=True))
-        outputs = _call.fun(code, [moved.get(i, fixed) for i, fixed in enumerate(inputs)])
-        return _as_pairs(list(filter(_is_inexact, map(jnp.asarray, outputs))))
+    def of_pairs(pairs: PyTree) -> PyTree:
+        return _as_pairs(filter(_is_inexact, function(_from_pairs(pairs))))
 
-    x, dx = (_as_pairs([leaves[i] for i in moving]) for leaves in (inputs, moves))
-    values, slopes = (iter(_from_pairs(pairs)) for pairs in _jvp(of_moving, x, dx))
+    values, slopes = (iter(_from_pairs(y)) for y in _jvp(of_pairs, _as_pairs(x), _as_pairs(dx)))
+    shapes = jax.tree.leaves(code.shapes)
     if all(map(_is_inexact, shapes)):
         return list(values), list(slopes)
-    return [next(values) if _is_inexact(y) else y for y in _call(code, inputs)], [
+    return [next(values) if _is_inexact(y) else y for y in _call(code, *primals)], [
         next(slopes) if _is_inexact(y) else np.zeros(y.shape, jax.dtypes.float0) for y in shapes
     ]
 
@@ -110,15 +105,16 @@ def _call_jvp(
 _call.defjvp(_call_jvp, symbolic_zeros=True)
 
 
-def may_be_one_way(program: Program) -> bool:
-    return program.code.has_hidden_rules or program.code.has_loop_or_callback
+def may_be_one_way(program: Program, x: PyTree, *args: PyTree) -> bool:
+    """Whether the program, or a rule for its derivative in x, holds what may lack a mode."""
+    if program.code.has(Trait.ONE_WAY) or not program.code.has(Trait.RULE):
+        return program.code.has(Trait.ONE_WAY)
+    derivative = _attempt(lambda f, x: jax.jvp(f, (x,), (x,)), lambda x: program(x, *args), x)
+    return not isinstance(derivative, Program) or derivative.code.has(Trait.ONE_WAY)
 
 
-def evaluate(program: Program, *args: PyTree) -> PyTree:
+def in_both_modes(program: Program, *args: PyTree) -> PyTree:
     """program(*args), which can be differentiated in both modes if it can in one."""
-    if not may_be_one_way(program):
-        return tracing.evaluate(program, *args)
     # A derivative rule may index its arguments with a tracer, which NumPy's arrays refuse.
     inputs = map(jnp.asarray, [*program.code.takes.flatten_up_to(args), *program.captured])
-    outputs = _call(program.code, list(inputs))
-    return jax.tree.unflatten(program.code.gives, outputs)
+    return program.code.gives.unflatten(_call(program.code, *inputs))

@@ -1,13 +1,15 @@
-"""What each of JAX's primitives does to `Samples`."""
+"""What each function of `jax.lax` does to `Samples`."""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from vopt.lagrangians import samples as s
-from vopt.lagrangians.samples import Samples
+from vopt.lagrangians.overflow import samples as s
+from vopt.lagrangians.overflow.expressions import positive_sum
+from vopt.lagrangians.overflow.samples import Samples
 
 _Rule = Callable[..., Samples]
 
@@ -66,36 +68,41 @@ def _absolute(x: Samples) -> Samples:
     return s.select(x.values < 0, s.negative(x), x)
 
 
-_THROUGH_ZERO = "asin", "asinh", "atan", "atanh", "sin", "tan", "tanh"
-PERIODIC = "cos", "sin", "tan"
-_SMOOTH = "acos", "acosh", "bessel_i0e", "bessel_i1e", "cos", "digamma", "erf", "erfc", "lgamma"
+_THROUGH_ZERO = lax.asin, lax.asinh, lax.atan, lax.atanh, lax.sin, lax.tan, lax.tanh
+_SMOOTH = (
+    *(lax.acos, lax.acosh, lax.bessel_i0e, lax.bessel_i1e, lax.cos),
+    *(lax.digamma, lax.erf, lax.erfc, lax.lgamma),
+)
+PERIODIC = lax.cos, lax.sin, lax.tan
+COMPARISONS = lax.eq, lax.ge, lax.gt, lax.le, lax.lt, lax.ne
 
 # These can magnify the rounding errors of their operands.
-ILL_CONDITIONED: dict[str, _Rule] = {
-    "add": s.add,
-    "log": s.log,
-    "sub": s.subtract,
-    **{name: functools.partial(_through_zero, getattr(jax.lax, name)) for name in _THROUGH_ZERO},
-    **{name: functools.partial(s.smooth, getattr(jax.lax, name)) for name in _SMOOTH},
+ILL_CONDITIONED: dict[object, _Rule] = {
+    lax.add: s.add,
+    lax.log: s.log,
+    lax.sub: s.subtract,
+    **{function: functools.partial(_through_zero, function) for function in _THROUGH_ZERO},
+    **{function: functools.partial(s.smooth, function) for function in _SMOOTH},
 }
-WELL_CONDITIONED: dict[str, _Rule] = {
-    "cosh": functools.partial(_hyperbolic, s.add),
-    "exp": s.exp,
-    "exp2": lambda x: _power(s.constant(2, x), x),
-    "expm1": functools.partial(_in_two_ranges, jnp.expm1, lambda x: _plus(-1, s.exp(x))),
-    "log1p": functools.partial(_in_two_ranges, jnp.log1p, lambda x: s.log(_plus(1, x))),
-    "logistic": lambda x: s.reciprocal(_plus(1, s.exp(s.negative(x)))),
-    "positive_sum": s.add,
-    "sinh": functools.partial(_in_two_ranges, jnp.sinh, functools.partial(_hyperbolic, s.subtract)),
-    "abs": _absolute,
-    "div": s.divide,
-    "max": functools.partial(_extreme, jnp.greater),
-    "min": functools.partial(_extreme, jnp.less),
-    "mul": s.multiply,
-    "neg": s.negative,
-    "pow": _power,
-    "rsqrt": functools.partial(_root, -0.5),
-    "sqrt": functools.partial(_root, 0.5),
-    "square": lambda x: s.multiply(x, x),
+WELL_CONDITIONED: dict[object, _Rule] = {
+    lax.abs: _absolute,
+    lax.cosh: functools.partial(_hyperbolic, s.add),
+    lax.div: s.divide,
+    lax.exp: s.exp,
+    lax.exp2: lambda x: _power(s.constant(2, x), x),
+    lax.expm1: functools.partial(_in_two_ranges, jnp.expm1, lambda x: _plus(-1, s.exp(x))),
+    lax.log1p: functools.partial(_in_two_ranges, jnp.log1p, lambda x: s.log(_plus(1, x))),
+    lax.logistic: lambda x: s.reciprocal(_plus(1, s.exp(s.negative(x)))),
+    lax.max: functools.partial(_extreme, jnp.greater),
+    lax.min: functools.partial(_extreme, jnp.less),
+    lax.mul: s.multiply,
+    lax.neg: s.negative,
+    lax.pow: _power,
+    lax.rsqrt: functools.partial(_root, -0.5),
+    lax.sinh: functools.partial(
+        _in_two_ranges, jnp.sinh, functools.partial(_hyperbolic, s.subtract)
+    ),
+    lax.sqrt: functools.partial(_root, 0.5),
+    lax.square: lambda x: s.multiply(x, x),
+    positive_sum: s.add,
 }
-COMPARISONS = {name: getattr(jax.lax, name) for name in ("eq", "ge", "gt", "le", "lt", "ne")}
