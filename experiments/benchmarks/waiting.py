@@ -124,18 +124,18 @@ def many_calls() -> None:
 
 
 def interruption() -> None:
-    def endless(h: Any) -> Any:
-        return vopt.run(rosenbrock, X0, nesterov(h), 10**9, every=10**9, points=False).x
+    def long_run(h: Any, steps: int = 10**7) -> Any:
+        return vopt.run(rosenbrock, X0, nesterov(h), steps, every=steps, points=False).x
 
     calls = {
-        "run": lambda: endless(0.01),
+        "run": lambda: long_run(0.01, 10**9),
         "minimize": lambda: vopt.minimize(
             rosenbrock, X0, optimizer=vopt.momentum(0.0, 1e-12), max_steps=10**9
         ),
-        "sweep": lambda: vopt.sweep(endless, {"h": [0.01, 0.009]}, progress=False),
+        "sweep": lambda: vopt.sweep(long_run, {"h": np.full(999, 0.01)}, progress=False, block=1),
     }
 
-    def latency(call: Callable[[], Any], after: float = 4.0) -> float:
+    def latency(call: Callable[[], Any], after: float = 2.5) -> float:
         start = time.perf_counter()
         threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:

@@ -27,17 +27,16 @@ ENDLESS = {
 }
 
 
-def press_ctrl_c():
-    os.kill(os.getpid(), signal.SIGINT)
-
-
 @contextlib.contextmanager
 def interrupted():
+    """Gives a timer that presses Ctrl-C soon after it is started."""
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
     try:
         with pytest.raises(KeyboardInterrupt):
-            yield
+            yield timer
     finally:
+        timer.cancel()
         signal.signal(signal.SIGINT, previous)
 
 
@@ -45,8 +44,8 @@ def interrupted():
 @pytest.mark.parametrize("driver", ENDLESS)
 def test_ctrl_c_ends_work_that_would_take_hours(driver, progress, capsys):
     ENDLESS[driver](3)
-    threading.Timer(0.3, press_ctrl_c).start()
-    with interrupted():
+    with interrupted() as ctrl_c:
+        ctrl_c.start()
         ENDLESS[driver](FOREVER, progress=progress)
     assert ("step" in capsys.readouterr().err) == progress
     assert ENDLESS[driver](3).steps == 3
@@ -65,7 +64,7 @@ def test_an_interrupted_sweep_waits_for_no_block_begins_none_and_saves_none_late
             workers.add(threading.current_thread())
             if (indices >= 8).all():
                 if 8 in indices:
-                    threading.Timer(0.3, press_ctrl_c).start()
+                    ctrl_c.start()
                 assert release.wait(60)
             return runner.call(indices, roundings)
 
@@ -74,7 +73,7 @@ def test_an_interrupted_sweep_waits_for_no_block_begins_none_and_saves_none_late
     def sweep():
         return vopt.sweep(lambda c: c**2, {"c": np.arange(999.0)}, checkpoint=tmp_path, block=1)
 
-    with monkeypatch.context() as patch, interrupted():
+    with monkeypatch.context() as patch, interrupted() as ctrl_c:
         patch.setattr(blocks, "build", with_stuck_blocks)
         sweep()
     count, saved = len(begun), sorted(tmp_path.iterdir())

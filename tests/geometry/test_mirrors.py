@@ -154,6 +154,18 @@ def test_bad_input_is_named(call, error, message):
         call()
 
 
+@pytest.mark.usefixtures("float32")
+def test_ideal_scaling_is_checked_however_fast_beta_grows():
+    def scaled(excess):
+        return vopt.bregman(
+            lambda t: 30 * t, lambda t: excess * jnp.exp(30 * t) / 30, 1.0, geometry.euclidean()
+        )
+
+    scaled(1.0)
+    with pytest.raises(ValueError, match=r"at t = 1 the ratio is 1\.01"):
+        scaled(1.01)
+
+
 def test_a_traced_start_outside_the_domain_diverges():
     starts = jnp.array([[0.5, 0.5], [1.5, -0.5]])
     status = jax.vmap(lambda x0: start(geometry.entropy(), x0).status)(starts)

@@ -1,6 +1,7 @@
 """A pytree as one real vector: inner products, norms, arbitrary directions and linear solves."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,16 @@ LinearMap = Callable[[jax.Array], jax.Array]
 _HASH_MULTIPLIERS = 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35
 # Rounding keeps conjugate gradients from ending after as many steps as there are unknowns.
 _LEAST_CG_STEPS, _CG_STEPS_PER_UNKNOWN = 2000, 10
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Decorates vopt's own algebra, since a GPU's products keep only 10 bits unless told otherwise.
+
+    A function of the user's that was captured beforehand keeps the precision that it had.
+    """
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def dot(left: PyTree, right: PyTree) -> jax.Array:

@@ -10,6 +10,8 @@ import chex
 import jax
 import jax.numpy as jnp
 
+from vopt._core.vectors import full_precision
+
 _STEPS_PER_PLANE = 10
 _ROUNDINGS = 4
 
@@ -47,6 +49,7 @@ def _best_weights(slopes: jax.Array, heights: jax.Array) -> jax.Array:
 
 
 @jax.jit
+@full_precision()
 def evaluate(slopes: jax.Array, offsets: jax.Array, x: jax.Array) -> jax.Array:
     chex.assert_shape(slopes, (len(offsets), len(x)))
     heights = offsets + slopes @ x

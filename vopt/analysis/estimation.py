@@ -46,12 +46,14 @@ def _points(weights: np.ndarray, convexity: float) -> Points[np.ndarray]:
     return Points(x, np.eye(len(x), k=1), np.asarray(convexity))
 
 
-def _program(points: Points[np.ndarray], measure: str, pairs: np.ndarray) -> interior_point.Program:
+def _program(
+    points: Points[np.ndarray], measure: str, pairs: np.ndarray
+) -> interior_point.SemidefiniteProgram:
     """The first constraint is |x0|² ≤ 1. Those of the pairs (i, *) are σ ≥ 0."""
     (i, j), unit = np.nonzero(pairs), np.eye(len(pairs))
     products, weight = interpolation.measured(points, measure)
     left, right = (np.concatenate(rows) for rows in zip(*products, strict=True))
-    return interior_point.Program(
+    return interior_point.SemidefiniteProgram(
         a=np.vstack([unit[0], points.v[j]]),
         b=np.vstack([unit[0], points.w[i] - points.w[j]]),
         B=np.vstack([0 * unit[0], unit[j] - unit[i]])[:, :-1],
@@ -130,7 +132,9 @@ def is_proof(
     return bool((left_over.integers >= 0).all()) and exact.is_positive_definite(form + form.T)
 
 
-def _multipliers(program: interior_point.Program, pairs: np.ndarray, found: Progress) -> np.ndarray:
+def _multipliers(
+    program: interior_point.SemidefiniteProgram, pairs: np.ndarray, found: Progress
+) -> np.ndarray:
     multipliers = np.zeros(pairs.shape)
     multipliers[pairs] = found.y[1:]
     multipliers[:-1, -1] = np.maximum(found.y @ program.B - program.c, 0)

@@ -3,9 +3,9 @@
     maximise    ⟨C, G⟩ + c·σ      over G ⪰ 0 and σ ≥ 0
     subject to  a_eᵀ·G·b_e + B_e·σ ≤ r_e,   with the multiplier y_e, for each constraint e
 
-It is Mehrotra's predictor and corrector, with the scaling of Nesterov and Todd. General solvers
-form a matrix over all the entries of G, which is where their time goes. Here the Schur complement
-comes from inner products of the vectors a and b.
+It is the predictor and corrector of Mehrotra (1992), with the scaling of Nesterov and Todd (1997).
+General solvers form a matrix over all the entries of G, which is where their time goes. Here the
+Schur complement comes from inner products of the vectors a and b.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ _TO_BOUNDARY = 0.98  # the share of the way to the cone's boundary that a step m
 _RIDGES = 0, 1e-14, 1e-11, 1e-8  # tried in turn on a Schur complement with a unit diagonal
 
 
-class Program(NamedTuple):
+class SemidefiniteProgram(NamedTuple):
     a: np.ndarray
     b: np.ndarray
     B: np.ndarray
@@ -62,7 +62,7 @@ def _symmetric(matrix: np.ndarray) -> np.ndarray:
 class _Newton:
     """The linearised equations at an iterate, in its basis R."""
 
-    def __init__(self, program: Program, now: Iterate) -> None:
+    def __init__(self, program: SemidefiniteProgram, now: Iterate) -> None:
         self.now, self.B, self.values = now, program.B, program.B.shape[1]
         self.a, self.b = program.a @ now.R, program.b @ now.R
         C = _symmetric((program.C[0] @ now.R).T @ (program.C[1] @ now.R))
@@ -145,7 +145,7 @@ def _advance(newton: _Newton) -> Iterate:
     return Iterate(R, spectrum, now.x + primal * step.x, now.z + dual * step.z)
 
 
-def iterates(program: Program, basis: np.ndarray, size: float) -> Iterator[Progress]:
+def iterates(program: SemidefiniteProgram, basis: np.ndarray, size: float) -> Iterator[Progress]:
     """From G = basis·basisᵀ and a dual value of about `size`, until rounding ends the progress."""
     squares = [np.sum((vectors @ basis) ** 2, axis=1) for vectors in (program.a, program.b)]
     slacks = np.sqrt(squares[0] * (squares[0] + squares[1]))

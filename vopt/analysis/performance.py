@@ -57,7 +57,9 @@ class WorstCase:
             raise ValueError(f"x must have the shape of x0, {self.x0.shape}, but has {x.shape}.")
         slopes, offsets = (jnp.asarray(part, x.dtype) for part in self._planes)
         smoothness, m = jnp.asarray(self._smoothness, x.dtype), jnp.asarray(self._ratio, x.dtype)
-        return smoothness * (m * (x @ x) / 2 + (1 - m) * envelope.evaluate(slopes, offsets, x))
+        return smoothness * (
+            m * jnp.sum(x**2) / 2 + (1 - m) * envelope.evaluate(slopes, offsets, x)
+        )
 
     def verify(self) -> bool:
         """Whether the multipliers prove the bound, in exact arithmetic and without the solver.

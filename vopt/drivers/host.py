@@ -11,7 +11,7 @@ from vopt._core import checks, programs, trees
 from vopt._core.programs import Operation, Program
 from vopt._core.types import PyTree
 
-Shaped: TypeAlias = jax.Array | np.ndarray | jax.ShapeDtypeStruct
+Shaped: TypeAlias = jax.Array | np.ndarray | jax.ShapeDtypeStruct | jax.core.ShapedArray
 
 _ALIGNMENT = 64  # JAX takes over a host array that starts on such a boundary, with no copy
 _CHEAP_TO_FETCH = 2**18  # bytes

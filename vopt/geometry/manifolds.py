@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from vopt._core import checks, programs, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree
+from vopt._core.vectors import full_precision
 
 
 @jax.tree_util.register_static
@@ -104,6 +105,7 @@ def sphere(*, axis: int | tuple[int, ...] | None = None) -> Manifold:
     return Manifold(tangent, normalise)
 
 
+@full_precision()
 def _tangent_to_frames(x: jax.Array, v: jax.Array) -> jax.Array:
     overlap = x.conj().mT @ v
     return v - x @ (overlap + overlap.conj().mT) / 2
@@ -144,6 +146,7 @@ def _rotate(x: jax.Array, v: jax.Array) -> jax.Array:
     return q.at[..., -1].multiply(sign[..., None])
 
 
+@full_precision()
 def _carry_spin(x: jax.Array, y: jax.Array, v: jax.Array) -> jax.Array:
     return _tangent_to_frames(y, y @ (x.mT @ v))
 

@@ -11,6 +11,7 @@ import numpy as np
 from vopt._core import checks, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import Numbers, PyTree, Scalar
+from vopt._core.vectors import full_precision
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,6 +120,7 @@ def metric(matrix: Numbers) -> Mirror:
     """
     R = _factor(matrix)
 
+    @full_precision()
     def through(apply: Callable[[jax.Array, jax.Array], jax.Array], v: PyTree) -> PyTree:
         flat, unravel = trees.ravel(v)
         if len(flat) != len(R):

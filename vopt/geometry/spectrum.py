@@ -5,8 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from vopt._core.vectors import full_precision
+
 
 @jax.custom_jvp
+@full_precision()
 def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
     """U·max(Σ − by, 0)·Vᴴ, for x = U·Σ·Vᴴ."""
     left, spectrum, right = jnp.linalg.svd(x, full_matrices=False)
@@ -18,6 +21,7 @@ def _ratio(above: jax.Array, below: jax.Array, if_zero: Any = 0) -> jax.Array:
 
 
 @shrink.defjvp
+@full_precision()
 def _shrink_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (x, by), (dx, dby) = primals, tangents
     left, spectrum, right = jnp.linalg.svd(x, full_matrices=False)

@@ -10,7 +10,7 @@ import optax
 
 from vopt._core import checks, trees
 from vopt._core.types import PyTree
-from vopt._core.vectors import max_norm
+from vopt._core.vectors import full_precision, max_norm
 from vopt.mechanics import arguments
 
 
@@ -47,7 +47,8 @@ def symplecticity_defect(
 
     jacobian = jax.jacfwd(flat)(z)
     form = np.kron([[0, 1], [-1, 0]], np.eye(z.size // 2)).astype(z.dtype)
-    return jnp.abs(jacobian.T @ form @ jacobian - form).max(initial=0)
+    with full_precision():
+        return jnp.abs(jacobian.T @ form @ jacobian - form).max(initial=0)
 
 
 def observed_order(

@@ -23,7 +23,7 @@ _MOST_GROWTH = 10  # of the step, over the one that was accepted
 _OVERLAP = 0.5  # Powell's test: gradients that overlap by more than this have lost conjugacy
 
 
-class Line(NamedTuple):
+class ConjugateLine(NamedTuple):
     """The points origin + t·direction, and what is known at t = 0."""
 
     origin: PyTree
@@ -34,11 +34,14 @@ class Line(NamedTuple):
     step: jax.Array  # the weight of −gradient in the direction
 
 
+Line = ConjugateLine  # the name under which stored states look for it
+
+
 class AdaptiveState(NamedTuple):
     count: jax.Array
     mu: jax.Array  # the coefficients of the last update
     eta: jax.Array
-    line: Line
+    line: ConjugateLine
     search: Search
 
     def reported_point(self, params: PyTree) -> PyTree:
@@ -58,14 +61,16 @@ class AdaptiveManifoldState(AdaptiveState):
         return trees.unmask(self.line.gradient, grads)
 
 
-def _observe(line: Line, t: jax.Array, value: jax.Array, grads: PyTree, eps: float) -> Trial:
+def _observe(
+    line: ConjugateLine, t: jax.Array, value: jax.Array, grads: PyTree, eps: float
+) -> Trial:
     derivative = dot(line.direction, grads)
     length = max_norm(line.direction) / max_norm(line.origin)
     return line_search.observe(t, (line.value, value), derivative, line.fall, length, eps)
 
 
 def _next_direction(
-    line: Line, trial: Trial, met: jax.Array, x: PyTree, grads: PyTree
+    line: ConjugateLine, trial: Trial, met: jax.Array, x: PyTree, grads: PyTree
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next direction's weights of −∇f and of the present direction, and its decrease."""
     # Gradients are measured in this unit, since their squares may leave the range of float32.
@@ -88,7 +93,12 @@ def _next_direction(
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _advance(
-    state: AdaptiveState, here: Line, x: PyTree, value: jax.Array, grads: PyTree, eps: float
+    state: AdaptiveState,
+    here: ConjugateLine,
+    x: PyTree,
+    value: jax.Array,
+    grads: PyTree,
+    eps: float,
 ) -> AdaptiveState:
     """Go on along the line, or start a new one at x. `here` is the line, carried to x."""
     line, search = state.line, state.search
@@ -100,7 +110,10 @@ def _advance(
     done &= jnp.isfinite(value) & jnp.isfinite(decrease)
 
     direction = trees.combine((jnp.where(done, beta, 0), here.direction), (-step, grads))
-    turned = Line(x, direction, grads, value, decrease, step), line_search.begin(value.dtype)
+    turned = (
+        ConjugateLine(x, direction, grads, value, decrease, step),
+        line_search.begin(value.dtype),
+    )
     line, following = optax.tree.where(done, turned, (line, line_search.refine(search, trial)))
     mu = jnp.where(done, beta, following.stride) / search.stride
     mu, eta = jnp.where(search.stride == 0, 0, mu), jnp.where(done, step, 0)
@@ -116,7 +129,7 @@ def _conjugate_gradients(manifold: Manifold | None) -> optax.GradientTransformat
         dtype = trees.real_dtype(params)
         mu, eta, *numbers = (jnp.zeros((), dtype) for _ in range(5))
         direction, gradient = trees.zeros_like(params), trees.zeros_like(params)
-        line = Line(trees.copy(params), direction, gradient, *numbers)
+        line = ConjugateLine(trees.copy(params), direction, gradient, *numbers)
         return State(jnp.zeros((), jnp.int32), mu, eta, line, line_search.begin(dtype))
 
     def update(

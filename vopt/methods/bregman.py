@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt._core import checks, extras, trees
+from vopt._core import checks, extras, programs, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar, TimeFunction
 from vopt._core.vectors import max_norm
 from vopt.geometry import mirrors
 from vopt.lagrangians import overflow
 
-_SECANT, _AGREEMENT = 0.01, 0.1  # its width, and how far it may be from the derivative, as shares
+_MOST_EXCESS = 1.001  # of β′ over exp(α), which leaves room for rounding
 _CHECKED_TIMES = 64
 _HEADROOM = 4.0  # as a logarithm, for the sums that a mirror forms of a step
 
@@ -35,26 +35,17 @@ class BregmanState(NamedTuple):
 
 def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Scalar) -> None:
     def excess(t: jax.Array) -> jax.Array:
-        # A derivative can overflow on the way where the values do not, so a secant has to agree.
-        secant = (beta(t * (1 + _SECANT)) - beta(t)) / (t * _SECANT)
-        slope = jax.grad(lambda t: trees.as_float(beta(t)))(t)
-        return jnp.where(
-            jnp.abs(slope - secant) < slope * _AGREEMENT, slope * jnp.exp(-alpha(t)), 0
-        )
+        return jax.grad(lambda t: trees.as_float(beta(t)))(t) * jnp.exp(-alpha(t))
 
-    if checks.is_traced(h):
+    if checks.is_traced(h, programs.capture(excess, 1.0)):
         return
-    with jax.ensure_compile_time_eval():
-        times = np.geomspace(h, 1000 * h, _CHECKED_TIMES)
-        ratios = jax.vmap(excess)(jnp.asarray(times))
-    # A ratio that is not finite shows only that a plain formula has overflowed.
-    if (
-        not checks.is_traced(ratios)
-        and (bad := np.isfinite(ratios) & (np.asarray(ratios) > 1.001)).any()
-    ):
+    times = np.geomspace(h, 1000 * h, _CHECKED_TIMES, dtype=jnp.result_type(float))
+    with jax.core.eval_context():  # β′ and exp(α) may each overflow, where their ratio does not
+        ratios = np.asarray(overflow.at_times(excess, excess, times)[0])
+    if (bad := ratios > _MOST_EXCESS).any():
         raise ValueError(
             "alpha and beta must keep the ideal scaling β′ ≤ exp(α), but at "
-            f"t = {times[bad.argmax()]:g} the ratio is {float(np.asarray(ratios)[bad.argmax()]):g}."
+            f"t = {times[bad.argmax()]:g} the ratio is {ratios[bad.argmax()]:g}."
         )
 
 

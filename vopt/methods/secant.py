@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core.vectors import max_norm
+from vopt._core.vectors import full_precision, max_norm
 
 _FORGETTING = 0.8  # what each new pair leaves of the weight of the older ones in D
 _NOISE = 1.6  # the factor by which an entry of D is uncertain
@@ -99,12 +99,14 @@ class InverseHessian(NamedTuple):
     def _form(self) -> _Dense | _Limited:
         return (_Dense if self.is_dense else _Limited)(*self.matrices)
 
+    @full_precision()
     def times(self, v: jax.Array) -> jax.Array:
         return self._form.times(self.scaling, v)
 
     def diagonal(self) -> jax.Array:
         return self._form.diagonal(self.scaling)
 
+    @full_precision()
     def unexplored(self, v: jax.Array) -> jax.Array:
         """Vᵀ·v. A direction in which no pair has seen any curvature is left as it is."""
         return self._form.unexplored(v)
@@ -147,6 +149,7 @@ def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> Inverse
     return H._replace(factor=factor_for(H.scaling))
 
 
+@full_precision()
 def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
     """H after a pair, if that is wanted and f curves upward along it."""
     chex.assert_equal_shape([s, y, H.profile])

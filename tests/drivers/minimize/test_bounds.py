@@ -126,3 +126,12 @@ def test_the_derivative_beside_an_infinite_slope():
 def test_bad_bounds_are_named(options, error, message):
     with pytest.raises(error, match=message):
         vopt.minimize(lambda x: x @ x, [0.5, 0.5], **options)
+
+
+def test_a_bounded_method_is_found_inside_a_chain():
+    chained = optax.chain(vopt.quasi_newton(bounds=(0, None)))
+    found = vopt.minimize(
+        lambda x: jnp.sqrt(x[0]) + (x[1] - 2) ** 2, [0.1, 9.0], bounds=(0, None), optimizer=chained
+    )
+    assert found.status == vopt.Status.CONVERGED
+    assert_allclose(found.x, [0, 2], atol=1e-7)

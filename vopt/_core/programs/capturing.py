@@ -102,7 +102,7 @@ class _OpenBody:
 
         def copy(op: Operation, operands: list[Any]) -> Sequence[Any]:
             if _hides_data(op):
-                return interpret(*op.bodies, operands, copy)
+                return interpret(op.bodies[0], operands, copy)
             atoms: list[Var | Literal]
             # XLA turns x**2.0 and x**0.5 into far cheaper operations, if it sees the exponent.
             if op.function is jax.lax.pow and is_number(exponent := operands[1]):

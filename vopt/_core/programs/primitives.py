@@ -48,7 +48,7 @@ _TABLE = {
     Trait.KEEPS_SIGN: f"div max min mul rsqrt sqrt {_COPIES}",
 }
 # The primitives whose function in `jax.lax` goes by another name.
-_FUNCTIONS = {"add_any": jax.lax.add, "stop_gradient": jax.lax.stop_gradient}
+_FUNCTIONS = {"add_any": "add", "stop_gradient": "stop_gradient"}
 
 
 class Known(NamedTuple):
@@ -61,5 +61,5 @@ def known(primitive: Primitive) -> Known:
     name = primitive.name
     traits = (trait for trait, names in _TABLE.items() if name in names.split())
     is_in_lax = getattr(jax.lax, f"{name}_p", None) is primitive
-    function = getattr(jax.lax, name, None) if is_in_lax else _FUNCTIONS.get(name)
+    function = getattr(jax.lax, name if is_in_lax else _FUNCTIONS.get(name, ""), None)
     return Known(functools.reduce(Trait.__or__, traits, Trait(0)), function)

@@ -136,7 +136,7 @@ class _Evaluation:
             return self.once(lambda: op.apply(operands))
         if op.function is friction_integral:
             return self.once(lambda: _integral(op, operands))
-        if op.function in functions.COMPARISONS and all(map(_is_float, varying)):
+        if op.function and op.function in functions.COMPARISONS and all(map(_is_float, varying)):
             return self.once(lambda: [s.from_values(s.compare(op.function, *parts))])
         if op.function is jax.lax.select_n and len(operands) == 3 and _is_float(*op.result_types):
             condition, otherwise, chosen = parts

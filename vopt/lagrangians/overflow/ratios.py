@@ -159,7 +159,7 @@ def ratios(
 
 
 @programs.compiled_runner
-def _at_times(pair: Program, times: jax.Array, *, only_signs: bool) -> list[jax.Array]:
+def _at_times(pair: Program, times: jax.Array | np.ndarray, *, only_signs: bool) -> list[jax.Array]:
     def at(t: jax.Array) -> list[jax.Array]:
         found, _ = sample(pair, samples.from_values(t[None]))
         return [jnp.sign(x.values[0]) if only_signs else x.plain.values[0] for x in found]

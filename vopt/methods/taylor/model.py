@@ -25,7 +25,7 @@ def _derivatives(function: Objective, order: int, s: jax.Array, x: jax.Array) ->
     return [*values, slopes[-1]]
 
 
-class Model(NamedTuple):
+class TaylorModel(NamedTuple):
     """m(s) = g·s + Σ_{j=2}^{p−1} Dʲf(x)[s]ʲ/j! + σ·|s|ᵖ/p, on flat real vectors."""
 
     f: Objective
@@ -51,7 +51,7 @@ class Model(NamedTuple):
 
 
 def _minimise_quadratic(
-    model: Model, g: jax.Array, product: krylov.Product, term: Regulariser, shift: jax.Array
+    model: TaylorModel, g: jax.Array, product: krylov.Product, term: Regulariser, shift: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     if not model.is_dense:
         return krylov.minimise(g, product, term, norm(model.g))
@@ -69,7 +69,7 @@ class _Search(NamedTuple):
     tries: jax.Array
 
 
-def _minimise_polynomial(model: Model, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _minimise_polynomial(model: TaylorModel, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Newton's method on m, with m's own regulariser on each move, stiffened until m falls."""
     eps, (sigma, p) = jnp.finfo(shift.dtype).eps, model.term
 
@@ -96,7 +96,7 @@ def _minimise_polynomial(model: Model, shift: jax.Array) -> tuple[jax.Array, jax
     return jnp.where(end.solved | (end.value < 0), end.s, jnp.nan), end.solved
 
 
-def minimise(model: Model, curvature: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def minimise(model: TaylorModel, curvature: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The step, the curvature c with |s| = |g|/(c + λ), and whether the model was minimised.
 
     The last step's c gives a close guess at λ. Derivatives come from the equation ∇m(s) = 0,

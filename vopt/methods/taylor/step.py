@@ -9,6 +9,7 @@ import optax
 from vopt._core import checks, extras, programs, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar
+from vopt._core.vectors import full_precision
 from vopt.methods.taylor import model
 from vopt.methods.taylor.regulariser import Regulariser
 
@@ -23,6 +24,7 @@ class TaylorState(NamedTuple):
 
 
 @programs.compiled
+@full_precision()
 def _solve(
     f: programs.Program,
     x: jax.Array,
@@ -33,7 +35,7 @@ def _solve(
     p: int,
     is_dense: bool,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return model.minimise(model.Model(f, x, g, Regulariser(sigma, p), is_dense), curvature)
+    return model.minimise(model.TaylorModel(f, x, g, Regulariser(sigma, p), is_dense), curvature)
 
 
 @picklable
