@@ -4,6 +4,7 @@ They are replaced by None on the way into a compiled program, and `trees.unmask`
 """
 
 import numbers
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -29,18 +30,36 @@ def _is_unknown(leaf: PyTree) -> bool:
     return jax.dtypes.issubdtype(dtype, jnp.number) and not is_raw_key
 
 
+def _is_weights(leaf: PyTree) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _is_model(node: PyTree) -> bool:
+    """An Equinox module with weights. Its plain numbers, such as a dropout rate, are settings."""
+    is_module = isinstance(node, getattr(sys.modules.get("equinox"), "Module", ()))
+    return is_module and any(map(_is_weights, jax.tree.leaves(node)))
+
+
 def without(tree: PyTree, *, flags: bool = True) -> PyTree:
     """The arrays and numbers of a tree. With `flags=False`, Python's flags count as numbers."""
 
-    def stays(leaf: object) -> bool:
-        return _is_array(leaf) or (not flags and isinstance(leaf, bool))
+    def keep(node: PyTree) -> PyTree:
+        if _is_model(node):
+            return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else None, node)
+        return node if _is_array(node) or (not flags and isinstance(node, bool)) else None
 
-    return jax.tree.map(lambda leaf: leaf if stays(leaf) else None, tree)
+    return jax.tree.map(keep, tree, is_leaf=_is_model if flags else None)
 
 
 def unknowns(start: PyTree) -> PyTree:
     """The numbers of a start as floating-point arrays. Random keys and flags are not numbers."""
-    kept = jax.tree.map(lambda x: x if _is_unknown(x) else None, start, is_leaf=trees.is_numbers)
+
+    def keep(node: PyTree) -> PyTree:
+        if _is_model(node):
+            return jax.tree.map(lambda leaf: leaf if _is_weights(leaf) else None, node)
+        return node if _is_unknown(node) else None
+
+    kept = jax.tree.map(keep, start, is_leaf=lambda node: trees.is_numbers(node) or _is_model(node))
     # A start of passengers alone can only have been meant as numbers.
     return trees.as_point(kept if jax.tree.leaves(kept) else start)
 

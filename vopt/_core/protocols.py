@@ -4,11 +4,13 @@ A state implements a protocol by having its member. It may lie at any depth insi
 """
 
 import functools
+from types import UnionType
 from typing import Protocol, Self, runtime_checkable
 
 import jax
 import optax
 
+from vopt._core import trees
 from vopt._core.types import PyTree
 
 PENALTY_HOOK = "vopt_penalty_hook"
@@ -84,11 +86,11 @@ class LearnsMetric(Protocol):
         """The state that takes the next point as it comes, and keeps what it has learned."""
 
 
-def _implements(protocol: type, node: PyTree) -> bool:
+def _implements(protocol: type | UnionType, node: PyTree) -> bool:
     return not isinstance(node, jax.Array) and isinstance(node, protocol)
 
 
-def implementing(protocol: type, state: PyTree) -> list[PyTree]:
+def implementing(protocol: type | UnionType, state: PyTree) -> list[PyTree]:
     """The outermost parts of a state that implement the protocol."""
     implements = functools.partial(_implements, protocol)
     return list(filter(implements, jax.tree.leaves(state, is_leaf=implements)))
@@ -106,9 +108,23 @@ def learner_of_metric(state: PyTree) -> LearnsMetric | None:
     return parts[0] if len(parts) == 1 and not is_masked else None
 
 
+def skips_bad_gradients(state: PyTree) -> bool:
+    """Whether one of optax's wrappers leaves out an update whose gradient is not finite."""
+    accumulating = implementing(optax.MultiStepsState, state)
+    guards = implementing(optax.ApplyIfFiniteState, state)
+    return bool(guards) or any(part.skip_state for part in accumulating)
+
+
+def _average(state: optax.contrib.ScheduleFreeState, params: PyTree) -> PyTree:
+    """optax's schedule-free methods take their gradient between this point and another."""
+    average = optax.contrib.schedule_free_eval_params(state, trees.mask_like(params, state.z))
+    return trees.cast_like(trees.unmask(average, params), params)
+
+
 def reported_point(state: PyTree, params: PyTree) -> PyTree:
-    for part in implementing(ReportsPoint, state):
-        params = part.reported_point(params)
+    for part in implementing(ReportsPoint | optax.contrib.ScheduleFreeState, state):
+        is_own = isinstance(part, ReportsPoint)
+        params = part.reported_point(params) if is_own else _average(part, params)
     return params
 
 

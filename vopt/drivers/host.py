@@ -18,7 +18,7 @@ _CHEAP_TO_FETCH = 2**18  # bytes
 
 
 def is_key(leaf: Shaped) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return getattr(getattr(leaf, "dtype", None), "type", None) is jax.dtypes.prng_key
 
 
 def to_data(leaf: jax.Array) -> jax.Array:

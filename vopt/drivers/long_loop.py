@@ -6,7 +6,6 @@ of a second. Between legs Python hears Ctrl-C and draws the bar.
 
 import time
 from collections.abc import Callable
-from typing import TypeVar
 
 from vopt.drivers.progress import bar
 
@@ -15,23 +14,16 @@ _LEG_SECONDS = 0.2
 _MOST_GROWTH = 64
 _LONGEST_LEG = 2**30
 
-_State = TypeVar("_State")
 
-
-def in_legs(
-    leg: Callable[[_State, int], tuple[_State, int, bool]],
-    state: _State,
-    *,
-    total: int | None,
-    progress: bool,
-) -> _State:
-    """Repeat leg(state, steps allowed) → (state, steps taken, whether the work has ended)."""
+def in_legs(leg: Callable[[int], tuple[int, bool]], *, total: int | None, progress: bool) -> None:
+    """Repeat leg(steps allowed) → (steps taken, whether the work has ended)."""
     allowed, has_ended = 1, False
     with bar(progress, total, "step") as shown:
         while not has_ended:
             began = time.perf_counter()
-            state, taken, has_ended = leg(state, allowed)
+            taken, has_ended = leg(allowed)
             seconds = max(time.perf_counter() - began, _LEG_SECONDS / _MOST_GROWTH)
-            allowed = min(max(int(taken * _LEG_SECONDS / seconds), 1), _LONGEST_LEG)
+            # A leg may have been cut short for reasons of its own, which is no sign of slowness.
+            least = allowed if seconds < _LEG_SECONDS else 1
+            allowed = min(max(int(taken * _LEG_SECONDS / seconds), least), _LONGEST_LEG)
             shown.update(taken)
-    return state

@@ -39,6 +39,11 @@ def _value_and_aux(output: PyTree, has_aux: bool) -> tuple[jax.Array, PyTree]:
     return trees.as_float(value), passengers.arrays("aux", aux)
 
 
+@programs.compiled
+def _value_and_grad(f: Program, x: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+    return jax.value_and_grad(f, has_aux=True)(x, arrays)
+
+
 class Loss:
     """f and its start, checked. It reads f once, so it must not outlive the user's call.
 
@@ -107,5 +112,5 @@ class Loss:
         program, (_, arrays) = self._program(None, x, batch)
         if self._may_be_one_way[program]:
             return *self.value_and_grad(x, *batch), self.aux(x, *batch)
-        (value, aux), grad = jax.value_and_grad(programs.evaluate, 1, True)(program, x, arrays)
+        (value, aux), grad = _value_and_grad(program, x, arrays)
         return value, optax.tree.conj(grad), aux

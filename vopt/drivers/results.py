@@ -101,6 +101,8 @@ def _advice(result: "Trajectory | Solution") -> str:
 def _summary(result: PyTree) -> str:
     """One short line for each field that is set, with the status first."""
     fields = {name: tree for name, tree in vars(result).items() if tree is not None}
+    if _describe(fields.get("next_offset")) == _describe(fields.get("steps", 0)):
+        del fields["next_offset"]
     lines = [f"status: {_describe_status(fields.pop('status', None))}"]
     lines += [f"{name}: {_describe(tree)}" for name, tree in fields.items()]
     return "\n  ".join([type(result).__name__, *lines, *textwrap.wrap(_advice(result), _WIDTH)])
@@ -118,9 +120,11 @@ class Trajectory:
         x: The last point, or the last good one if the run diverged.
         state: The optimiser's state at x. With x, it lets a second `run` go on.
         steps: The number of updates up to x.
-        status: `Status.MAX_STEPS`, `DIVERGED`, or `CONVERGED` if `until` ended the run.
+        status: `Status.MAX_STEPS`, `DIVERGED`, or `CONVERGED` if `until` or `callback` ended it.
         records: What `record` returned at those counts, or None.
         aux: f's auxiliary output at those counts, or None.
+        model_state: The model's state at x, or None.
+        next_offset: The `offset` with which the next run goes on.
 
     Examples:
         >>> import vopt
@@ -138,6 +142,8 @@ class Trajectory:
     status: jax.Array
     records: PyTree = None
     aux: PyTree = None
+    model_state: PyTree = None
+    next_offset: jax.Array | None = None
 
     __repr__ = _summary
 

@@ -2,6 +2,7 @@
 
 from vopt._core.programs.capturing import Code, Program, Types, capture, is_number, types_of
 from vopt._core.programs.compiling import KEPT_PROGRAMS, compiled, compiled_runner, evaluate, staged
+from vopt._core.programs.fingerprints import of_array as digest_of
 from vopt._core.programs.operations import (
     Body,
     Operation,
@@ -25,6 +26,7 @@ __all__ = [
     "capture",
     "compiled",
     "compiled_runner",
+    "digest_of",
     "evaluate",
     "interpret",
     "is_number",

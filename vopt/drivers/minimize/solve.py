@@ -125,11 +125,13 @@ def search(task: Task, progress: bool) -> Found:
     if in_one_piece:
         return _leg(task, loop, None)[1]
 
-    def leg(
-        so_far: tuple[Loop, Found | None], allowed: int
-    ) -> tuple[tuple[Loop, Found], int, bool]:
-        loop, found = _leg(task, so_far[0], np.int32(allowed))
-        taken = int(loop.evaluations) - int(so_far[0].evaluations)
-        return (loop, found), taken, int(loop.status) != RUNNING
+    found: list[Found] = []
 
-    return in_legs(leg, (loop, None), total=None, progress=progress)[1]  # type: ignore[arg-type, return-value]
+    def leg(allowed: int) -> tuple[int, bool]:
+        nonlocal loop
+        before = int(loop.evaluations)
+        loop, *found[:] = _leg(task, loop, np.int32(allowed))
+        return int(loop.evaluations) - before, int(loop.status) != RUNNING
+
+    in_legs(leg, total=None, progress=progress)
+    return found[0]

@@ -1,1 +1,1 @@
-"""`run`: its step, the two loops that take it, and minibatches."""
+"""`run`: its step, the two loops that take it, and its batches."""

@@ -1,26 +1,30 @@
 """A run that is called from Python: one compiled leg, repeated.
 
-The leg takes its length as an argument. So another number of steps compiles nothing, and between
-legs Python can draw a bar or answer Ctrl-C. Where the legs end has no effect on the points.
+The leg takes its length as an argument, so another number of steps compiles nothing. Between legs
+Python reads batches, calls back and hears Ctrl-C. Where the legs end has no effect on the points.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import programs
-from vopt._core.types import Scalar
+from vopt._core import programs, trees
+from vopt._core.types import PyTree, Scalar
 from vopt.drivers import host
-from vopt.drivers.long_loop import in_legs
 from vopt.drivers.results import Status
-from vopt.drivers.runs.stepping import Position, Record, Stepper, last_good
+from vopt.drivers.runs.batches import Stream
+from vopt.drivers.runs.stepping import Plan, Position, Record, Stepper, is_sound, last_good
+
+Callback: TypeAlias = Callable[[int, PyTree, jax.Array], object]
 
 # A leg's records fill a buffer of fixed size, which is copied for each leg however short it is.
 # So it is small, unless it would then hold too few records to be worth a call.
 _SMALL_BUFFER, _LARGE_BUFFER, _ENOUGH_RECORDS = 2**19, 2**23, 256
+_LARGEST_COUNT = 2**31 - 1
 
 
 @programs.compiled_runner
@@ -33,7 +37,7 @@ def _leg(
 ) -> tuple[Position, Record]:
     """Record and then take `stride` updates, across a span of k. A stride of None is one update."""
 
-    def stretch(position: Position) -> tuple[Position, Record]:
+    def record_and_update(position: Position) -> tuple[Position, Record | None]:
         if stride is None:
             following, _, record = stepper.step(position)
             return following, record
@@ -45,7 +49,7 @@ def _leg(
 
     def store(carry: tuple[Position, Record]) -> tuple[Position, Record]:
         position, buffers = carry
-        following, record = stretch(position)
+        following, record = record_and_update(position)
         row = position.k - span[0] if stride is None else jax.lax.div(position.k - span[0], stride)
 
         def write(rows: jax.Array, new: jax.Array) -> jax.Array:
@@ -59,26 +63,23 @@ def _leg(
     return jax.lax.while_loop(lambda c: c[0].is_open(c[0].k < span[1]), store, (start, buffers))
 
 
-def _buffers(shapes: Record, start: Position) -> Record:
-    """Room for the records of a leg. It is made here, since XLA would compile a kernel for it."""
-    size = sum(map(host.bytes_of, jax.tree.leaves(shapes)))
-    rows = max(_SMALL_BUFFER // size, min(math.ceil(_LARGE_BUFFER / size), _ENOUGH_RECORDS))
-
-    def blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
-        if host.is_key(shape) or not host.is_local(start):
-            return jax.lax.broadcast(host.to_data(jnp.zeros_like(shape)), [rows])
-        return jax.device_put(np.zeros((rows, *shape.shape), shape.dtype))
-
-    return jax.tree.map(blank, shapes)
-
-
 class _Log:
-    """The records of a run, on the host."""
+    """The records of a run on the host, and the empty buffers into which a leg writes its own."""
 
-    def __init__(self, shapes: Record, length: int) -> None:
+    def __init__(self, shapes: Record, length: int, start: Position, one_at_a_time: bool) -> None:
+        size = sum(map(host.bytes_of, jax.tree.leaves(shapes)))
+        rows = max(_SMALL_BUFFER // size, min(math.ceil(_LARGE_BUFFER / size), _ENOUGH_RECORDS))
         self.shapes, self.length, self.filled = shapes, length, 0
+        self.capacity = 1 if one_at_a_time else rows
+
+        def blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
+            if host.is_key(shape) or not host.is_local(start):
+                return jax.lax.broadcast(host.to_data(jnp.zeros_like(shape)), [self.capacity])
+            # NumPy makes it, since XLA would compile a kernel for it.
+            return jax.device_put(np.zeros((self.capacity, *shape.shape), shape.dtype))
+
+        self.buffers = jax.tree.map(blank, shapes)
         self.columns: list[np.ndarray] = []
-        self.shardings: list[jax.sharding.Sharding | None] = []
 
     def append(self, buffers: Record, count: int) -> None:
         leaves = jax.tree.leaves(buffers)
@@ -89,58 +90,109 @@ class _Log:
             column[self.filled : self.filled + count] = np.asarray(leaf)[:count]
         self.filled += count
 
-    def finish(self, kept: int) -> Record:
-        """The records, with all but the first `kept` of them blank."""
+    def finish(self, length: int, kept: int) -> Record:
+        """So many records, with all but the first `kept` of them blank."""
         for column in self.columns:
-            column[kept:] = np.nan if jnp.issubdtype(column.dtype, jnp.inexact) else 0
-        arrays = jax.device_put(self.columns, self.shardings, may_alias=True)
+            column[kept:length] = np.nan if jnp.issubdtype(column.dtype, jnp.inexact) else 0
+        arrays = jax.device_put([x[:length] for x in self.columns], self.shardings, may_alias=True)
         shapes, structure = jax.tree.flatten(self.shapes)
         return jax.tree.unflatten(structure, map(host.from_data, arrays, shapes))
 
 
-def _next_leg(k: int, steps: int, every: int, length: int, capacity: int) -> tuple[int, int]:
-    """The count and stride of a leg of about `length` updates, from update k on."""
-    # At the end one more update is taken and dropped, since it brings the verdict of `until`.
-    to_record = max(min(every - k % every, steps - k), 1)
-    if to_record < every or length < every:
-        return 1, min(to_record, length)
-    return min(length // every, max((steps - k) // every, 1), capacity), every
+class Run:
+    """A run under way, which `in_legs` takes on by calling `leg`."""
 
+    def __init__(
+        self,
+        plan: Plan,
+        stepper: Stepper,
+        start: Position,
+        steps: int,
+        stream: Stream | None,
+        callback: Callback | None,
+        points: bool,
+    ) -> None:
+        self.plan, self.steps, self.stream, self.callback = plan, steps, stream, callback
+        self.stepper, self.position = jax.device_put((stepper, start))
+        self.checkpoint = self.stepper, self.position  # the last at which all was finite
+        self.steppers = {programs.types_of(stepper.chunk): self.stepper}
+        self.status: Status | None = None
+        self.points, length = points, -(-steps // plan.every) + 1
+        self.log = _Log(stepper.record_shapes(), length, start, callback is not None)
+        if not points:  # only the callback needs them
+            self.log.shapes = self.log.shapes._replace(point=None)
 
-class _SoFar(NamedTuple):
-    position: Position
-    checkpoint: Position  # the last at which all was finite
-    status: Status | None
+    def _read(self, stream: Stream, done: int, wanted: int) -> int:
+        """Have the next batch at hand, and say how many are. If there is none, the run is over."""
+        if (chunk := self.stepper.chunk) is not None and done < chunk.first + chunk.count:
+            return int(chunk.first + chunk.count) - done
+        if (chunk := stream.read(wanted)) is None:
+            self.steps = done
+            return 1
+        if (types := programs.types_of(chunk)) not in self.steppers:
+            stepper = self.plan.stepper(self.position, chunk)
+            if trees.layout(stepper.record_shapes()) != trees.layout(self.stepper.record_shapes()):
+                raise ValueError("aux must keep its shape when a batch has another. Reduce it.")
+            self.steppers[types] = jax.device_put(stepper._replace(chunk=None))
+        self.stepper = self.steppers[types]._replace(chunk=chunk)
+        return int(chunk.count)
 
+    def leg(self, allowed: int) -> tuple[int, bool]:
+        """Take at most so many updates. Returns how many it took, and whether the run is over."""
+        start, every = self.position, self.plan.every
+        done = int(start.k)
+        to_record = every - done % every
+        if self.callback is not None:  # no work is done, and no batch is read, past its answer
+            allowed = min(allowed, to_record) if done % every else 1
+        if self.stream is not None and done < self.steps:
+            allowed = min(allowed, self._read(self.stream, done, min(allowed, self.steps - done)))
 
-def loop(
-    stepper: Stepper, start: Position, k: np.ndarray, every: int, progress: bool
-) -> tuple[Position, Record, jax.Array]:
-    """The end, the records at the update counts k, and the status."""
-    steps, log = int(k[-1]), _Log(stepper.record_shapes(), len(k))
-    stepper, blank = jax.device_put(stepper), _buffers(log.shapes, start)
-    capacity = len(blank.value)
-
-    def leg(so_far: _SoFar, allowed: int) -> tuple[_SoFar, int, bool]:
-        position, done = so_far.position, int(so_far.position.k)
-        count, stride = _next_leg(done, steps, every, allowed, capacity)
-        span = np.int32(done), np.int32(min(done + count * stride, np.iinfo(np.int32).max))
+        # At the end one more update is taken and dropped, since it brings the verdict of `until`.
+        allowed = max(min(allowed, self.steps - done), 1)
+        count, stride = 1, min(allowed, to_record)
+        if stride == every:
+            count = min(allowed // every, self.log.capacity)
+        span = np.int32(done), np.int32(min(done + count * stride, _LARGEST_COUNT))
         end, buffers = _leg(
-            stepper, position, blank, span, None if every == 1 else np.int32(stride)
+            self.stepper, start, self.log.buffers, span, None if every == 1 else np.int32(stride)
         )
-        if done == k[log.filled]:
-            log.append(buffers, count)
-        good = np.isfinite(np.asarray(buffers.value)[:count]) & host.all_finite(position.x)
-        checkpoint, status = position if good[0] else so_far.checkpoint, None
+
+        values = jax.tree.map(lambda x: np.asarray(x)[:count], (buffers.value, buffers.is_skipped))
+        good = is_sound(*values) & host.all_finite(start.x)
+        is_recorded = to_record == every or done == self.steps
+        if is_recorded:
+            self.log.append(buffers if self.points else buffers._replace(point=None), count)
+        if good[0]:
+            self.checkpoint = self.stepper, start
         if not good.all():
             limit = np.int32(done + int(good.argmin()) * stride)
-            end, status = last_good(stepper.step, checkpoint, limit), Status.DIVERGED
+            end, self.status = last_good(*self.checkpoint, limit), Status.DIVERGED
+        elif is_recorded and self.callback is not None and self._stops(self.callback, buffers):
+            end, self.status = start, Status.CONVERGED
         elif end.is_done:
-            status = Status.CONVERGED
-        elif done == steps:  # this last leg was only for the record at the end
-            end, status = position, Status.MAX_STEPS
-        return _SoFar(end, checkpoint, status), max(int(end.k) - done, 0), status is not None
+            self.status = Status.CONVERGED
+        elif done == self.steps:
+            end, self.status = start, Status.MAX_STEPS
+        self.position = end
+        return max(int(end.k) - done, 0), self.status is not None
 
-    end, _, status = in_legs(leg, _SoFar(start, start, None), total=steps, progress=progress)
-    kept = int(np.searchsorted(k, int(end.k), "right"))
-    return end, log.finish(kept), jax.device_put(np.int32(status))
+    def _stops(self, callback: Callback, buffers: Record) -> bool:
+        point, value = _first(buffers.point, buffers.value, buffers.penalty)
+        return bool(callback(int(self.position.k), self.plan.loss.whole(point), value))
+
+    def result(self) -> tuple[jax.Array, Position, Record, jax.Array]:
+        """The recorded update counts, the end, the records and the status, also if cut short."""
+        length = -(-self.steps // self.plan.every) + 1
+        if self.status is None:
+            length = self.log.filled
+        k = np.arange(length, dtype=np.int32) * np.int32(self.plan.every)
+        k[-1] = min((length - 1) * self.plan.every, self.steps)
+        records = self.log.finish(length, int(np.searchsorted(k, int(self.position.k), "right")))
+        status = np.int32(Status.STALLED if self.status is None else self.status)
+        return jax.device_put(k), self.position, records, jax.device_put(status)
+
+
+@jax.jit
+def _first(points: PyTree, values: jax.Array, penalties: jax.Array | None) -> PyTree:
+    total = values if penalties is None else values + penalties
+    return jax.tree.map(lambda rows: rows[0], (points, total))

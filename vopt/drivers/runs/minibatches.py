@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from vopt._core import checks, trees
 from vopt._core.types import PyTree
 from vopt._core.vectors import scramble
-from vopt.drivers.runs.stepping import Batch
+from vopt.drivers.runs.batches import Batch
 
 _LEAST_ROUNDS = 4  # each of two halves
 # A number stays in its line in one round of every so many lines. Few lines get more rounds, so that

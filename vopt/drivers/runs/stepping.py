@@ -1,7 +1,7 @@
 """What both loops of `run` are made of: one update, one record, and the way back from a failure.
 
-Neither loop looks for divergence at each step, which would cost a pass over memory. They keep a
-checkpoint now and then, and a run that went wrong is replayed from there to its last good point.
+Neither loop looks for divergence at each step, which would cost a pass over memory. A run that has
+gone wrong is replayed, with that check, up to its last good point.
 """
 
 import dataclasses
@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import passengers, programs, trees
+from vopt._core import passengers, programs, protocols, trees
 from vopt._core.programs import Program
-from vopt._core.protocols import reported_point
 from vopt._core.types import Optimizer, PyTree, Scalar
 from vopt.drivers import updates
 from vopt.drivers.objective import Loss, traceable
+from vopt.drivers.runs.batches import Batch, Chunk
 
-Batch: TypeAlias = Callable[[jax.Array], PyTree]
 Until: TypeAlias = Callable[[PyTree, jax.Array, PyTree], jax.typing.ArrayLike]
 Recorder: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
@@ -27,6 +26,7 @@ Recorder: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 class Position(NamedTuple):
     x: PyTree
     state: PyTree
+    model_state: PyTree
     k: Scalar  # the updates so far
     is_done: Scalar | None  # whether `until` has held here, or None if there is no `until`
 
@@ -35,30 +35,41 @@ class Position(NamedTuple):
 
 
 class Record(NamedTuple):
-    value: jax.Array  # of f; only this one has to be finite
+    value: jax.Array  # of f, which has to be finite unless the optimiser skips this update
+    is_skipped: jax.Array | None  # None for an optimiser that never skips
     penalty: jax.Array | None
     aux: PyTree
     point: PyTree
     own: PyTree  # what the user's `record` returned
 
 
+def is_sound(value: jax.Array, is_skipped: jax.Array | None) -> jax.Array:
+    """For NumPy's arrays as for JAX's."""
+    is_finite = value.__array_namespace__().isfinite(value)
+    return is_finite if is_skipped is None else is_finite | is_skipped
+
+
 class Step(NamedTuple):
     following: Position
-    value: jax.Array  # before the update
-    record: Record | None  # likewise, if every step is recorded
+    is_sound: jax.Array  # of the value before the update
+    record: Record | None  # likewise before it, if every step is recorded
 
 
 class Stepper(NamedTuple):
-    """The user's functions as they are now. Each takes a `Position`."""
+    """The user's functions as they are now, and the batches from the host that they may need."""
 
-    step: Program  # gives a `Step`
-    recorder: Program | None  # gives a `Record`, unless the loop takes all from its steps
+    to_step: Program
+    to_record: Program | None  # None if the loop takes all its records from its steps
+    chunk: Chunk | None
+
+    def step(self, position: Position) -> Step:
+        return programs.evaluate(self.to_step, position, self.chunk)
 
     def record(self, position: Position) -> Record:
-        return self.recorder(position) if self.recorder else self.step(position).record
+        return self.to_record(position, self.chunk) if self.to_record else self.step(position)[2]
 
     def record_shapes(self) -> Record:
-        return self.recorder.code.shapes if self.recorder else self.step.code.shapes.record
+        return self.to_record.code.shapes if self.to_record else self.to_step.code.shapes.record
 
 
 @jax.jit
@@ -72,19 +83,25 @@ class Plan:
 
     loss: Loss
     optimizer: Optimizer
+    model_state: PyTree  # as it was given, with the leaves that ride along
     batch: Batch | None
-    offset: Scalar
     until: Until | None
     recorder: Recorder | None
     points: bool
     reported: bool
-    records_each_step: bool
+    every: int
 
-    def _batch(self, position: Position) -> tuple[PyTree, ...]:
-        if self.batch is None:
-            return ()
-        with traceable("batch(k)"):
-            return (self.batch(jnp.asarray(self.offset + position.k)),)
+    def stepper(self, start: Position, chunk: Chunk | None = None) -> Stepper:
+        step = programs.capture(self._step, start, chunk)
+        record = programs.capture(self._record, start, chunk) if self.every > 1 else None
+        return Stepper(step, record, chunk)
+
+    def _inputs(self, position: Position, chunk: Chunk | None) -> list[PyTree]:
+        """What f takes between x and its `args`."""
+        inputs, batch = [], self.batch if chunk is None else chunk.batch
+        if self.model_state is not None:
+            inputs.append(trees.unmask(position.model_state, self.model_state))
+        return inputs if batch is None else [*inputs, batch(position.k)]
 
     def _stops(self, until: Until, x: PyTree, value: jax.Array, grad: PyTree) -> jax.Array:
         with traceable("until(x, value, gradient)"):
@@ -97,52 +114,77 @@ class Plan:
         return jnp.asarray(answer, bool) & trees.all_finite((x, value))
 
     def _record(
-        self, position: Position, batch: PyTree, known: tuple[jax.Array, PyTree] | None
+        self,
+        position: Position,
+        chunk: Chunk | None,
+        known: tuple[jax.Array, jax.Array | None, PyTree] | None = None,
     ) -> Record:
-        """`known` is the value and aux at the parameters, if a gradient has brought them."""
+        """`known` is the value, `is_skipped` and aux at the parameters, if a step has them."""
         loss, x, state = self.loss, position.x, position.state
-        point, penalty, own = x, None, None
-        if self.reported:
-            point, known = reported_point(state, x), None
-            penalty = updates.penalty(lambda x: loss.value(x, *batch), self.optimizer, x, state)
-        value, aux = known or (loss.value(point, *batch), loss.aux(point, *batch))
+        point, penalty, own, is_skipped = x, None, None, None
+        if known is None or self.reported:
+            inputs = self._inputs(position, chunk)
+            if protocols.skips_bad_gradients(state):
+                is_skipped = ~trees.all_finite(loss.value_and_grad(x, *inputs)[1])
+            if self.reported:
+                point = protocols.reported_point(state, x)
+                penalty = updates.penalty(
+                    lambda x: loss.value(x, *inputs), self.optimizer, x, state
+                )
+            known = loss.value(point, *inputs), is_skipped, loss.aux(point, *inputs)
         if self.recorder is not None:
             own = passengers.arrays("record's result", self.recorder(loss.whole(x), state))
-        return Record(value, penalty, aux, point if self.points else None, own)
+        value, is_skipped, aux = known
+        aux = aux if self.model_state is None else aux[1]
+        return Record(value, is_skipped, penalty, aux, point if self.points else None, own)
 
-    def record(self, position: Position) -> Record:
-        return self._record(position, self._batch(position), None)
-
-    def step(self, position: Position) -> Step:
-        loss, x, batch, record = self.loss, position.x, self._batch(position), None
-        value, grad, aux = loss.value_grad_and_aux(x, *batch)
-        if self.records_each_step:
+    def _step(self, position: Position, chunk: Chunk | None) -> Step:
+        loss, (x, state, model_state, k, is_done) = self.loss, position
+        inputs, record = self._inputs(position, chunk), None
+        value, grad, aux = loss.value_grad_and_aux(x, *inputs)
+        is_skipped = ~trees.all_finite(grad) if protocols.skips_bad_gradients(state) else None
+        if self.every == 1:
             if not self.reported:  # once the value comes first, XLA updates x with no copy
                 value, grad = jax.lax.optimization_barrier((value, grad))
-            record = self._record(position, batch, (value, aux))
-        moved, state = updates.update(
-            lambda x: loss.value(x, *batch), self.optimizer, x, position.state, value, grad
+            record = self._record(position, chunk, (value, is_skipped, aux))
+        if self.model_state is not None:
+            model_state = trees.cast_like(aux[0], model_state)
+            if is_skipped is not None:
+                model_state = optax.tree.where(is_skipped, position.model_state, model_state)
+        moved = updates.update(
+            lambda x: loss.value(x, *inputs), self.optimizer, x, state, value, grad
         )
-        following = Position(moved, state, _next(position.k), position.is_done)
+        following = Position(*moved, model_state, _next(k), is_done)
         if self.until is not None:
             stops = self._stops(self.until, x, value, grad)
             following = optax.tree.where(stops, position, following)._replace(is_done=stops)
-        return Step(following, value, record)
+        return Step(following, is_sound(value, is_skipped), record)
 
 
-_Search = tuple[Position, Position, Scalar]  # the last good position, the next, and the limit
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: jax.Array) -> jax.Array:
+    """The flag, or under vmap whether any run has it. Only such a one lets a loop skip work."""
+    return flag
+
+
+@in_any_run.def_vmap
+def _(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(flags.any(0)), False
+
+
+_Replay: TypeAlias = tuple[Position, Position, jax.Array]  # the last good, the next, and "go on"
 
 
 @programs.compiled_runner
-def last_good(step: Program, checkpoint: Position, limit: Scalar) -> Position:
+def last_good(stepper: Stepper, start: Position, limit: Scalar) -> Position:
     """The last position before x or f stops being finite, with fewer than `limit` updates."""
 
-    def advance(search: _Search) -> _Search:
-        last, candidate, limit = search
-        following, value, _ = step(candidate)
-        good = trees.all_finite((candidate.x, value))
-        last = optax.tree.where(good, candidate, last)
-        return last, following, jnp.where(following.is_open(good), limit, 0)
+    def advance(replay: _Replay) -> _Replay:
+        last, candidate, goes_on = replay
+        following, sound, _ = stepper.step(candidate)
+        good = goes_on & sound & trees.all_finite(candidate.x)
+        goes_on = following.is_open(good & (following.k < limit))
+        return optax.tree.where(good, candidate, last), following, goes_on
 
-    start = checkpoint, checkpoint, limit
-    return jax.lax.while_loop(lambda search: search[1].k < search[2], advance, start)[0]
+    first = start, start, jnp.asarray(start.k < limit)
+    return jax.lax.while_loop(lambda replay: in_any_run(replay[2]), advance, first)[0]
