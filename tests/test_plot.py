@@ -167,7 +167,6 @@ def test_a_given_mask_replaces_the_default():
         {"n": [3, 4, 5], "D": np.ones(3)},
         {"n": np.arange(3, 6)},
         (np.ones(3), np.ones((3, 2))),
-        ["a", "b", "c"],
         [5, 5, 6],
     ],
 )

@@ -5,6 +5,7 @@ from vopt.drivers.minimize.minimize import minimize
 from vopt.drivers.results import Solution, Status, Trajectory
 from vopt.drivers.runs.minibatches import minibatches
 from vopt.drivers.runs.run import run
+from vopt.drivers.sweeps.choices import choices
 from vopt.drivers.sweeps.grid import columns
 from vopt.drivers.sweeps.sweep import sweep
 from vopt.lagrangians.converse import discrete_lagrangian
@@ -35,6 +36,7 @@ __all__ = [
     "adaptive_momentum",
     "analysis",
     "bregman",
+    "choices",
     "coefficients",
     "columns",
     "discrete_lagrangian",

@@ -58,6 +58,6 @@ def test_a_sweep_has_no_callback_and_blocks_that_suit_the_backend():
     program, _ = blocks.capture(experiment, known)
     assert blocks.block_size(program.code, known, "cpu") == 1
     assert blocks.block_size(program.code, known, "gpu") == 1024
-    kinds, mesh = tuple(map(jax.typeof, program.captured)), Mesh(jax.devices()[:1], ("runs",))
-    block = blocks.block_program(program.code, kinds, (known.point["h"],), mesh)
+    kinds, mesh = tuple(map(jax.typeof, program.captured)), Mesh(jax.devices()[:1], (blocks._RUNS,))
+    block = blocks.block_program(program.code, kinds, (known.point["h"],), 1024, mesh)
     assert_ready(block, program.captured, [known.axes["h"]])

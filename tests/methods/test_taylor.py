@@ -11,7 +11,7 @@ import scipy.optimize
 
 import vopt
 
-SOLVERS = ["dense", "matrix_free"]
+SOLVERS = ["auto", "dense", "matrix_free"]
 
 
 def one_step(f, x, p, h, solver="auto"):
@@ -113,6 +113,25 @@ def test_a_missing_hessian_is_counted_and_spreads_no_nan(solver):
     path = vopt.run(f, [0.0, 1.0], vopt.taylor_step(3, 0.5, solver=solver), 60)
     assert path.state.unsolved == 1
     np.testing.assert_allclose(path.x, -4 / 9)
+
+
+def test_a_step_without_a_model_descends_and_the_run_says_so():
+    def f(z):
+        return 2 * jnp.sum(jnp.abs(z - np.array([0, 2 - 1j])) ** 2)
+
+    path = vopt.run(f, np.zeros(2, complex), vopt.taylor_step(3, 1.0), 30)
+    assert (np.diff(path.values) <= 0).all()
+    assert path.values[-1] < 1e-12
+    assert f"Unsolved steps: {path.state.unsolved}" in repr(path)
+
+
+def test_the_problem_decides_whether_to_factorise():
+    basis, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))
+    for condition in 2, 1e6:
+        H = basis * np.geomspace(1 / condition, 1, 30) @ basis.T
+        (auto, state), (dense, _) = (quadratic_step(H[0] / 1e6, H, 30.0, 3, s) for s in SOLVERS[:2])
+        np.testing.assert_allclose(auto, dense, rtol=1e-9)
+        assert (state.curvature != 0) == (condition > 2)
 
 
 def test_memory_without_the_hessian_is_a_bounded_number_of_vectors():

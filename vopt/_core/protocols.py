@@ -58,6 +58,13 @@ class ChecksStart(Protocol):
     def checks_start(self) -> bool: ...
 
 
+@runtime_checkable
+class SolvesSteps(Protocol):
+    """Each step is the solution of a side problem, and this many were not solved."""
+
+    unsolved: jax.Array
+
+
 class Metric(Protocol):
     """An estimate H of the inverse Hessian, for the parameters as one real vector."""
 

@@ -33,6 +33,13 @@ def for_diverged_run(values: np.ndarray, steps: int) -> str:
     )
 
 
+def for_unsolved(count: int) -> str:
+    return bool(count) * (
+        f"Unsolved steps: {count:,}. These lowered the Taylor model without minimising it, or "
+        "followed the gradient since the higher derivatives of f were not finite."
+    )
+
+
 def for_diverged_search(end: End) -> str:
     if math.isnan(end.value) or end.value == math.inf or not math.isfinite(end.slope):
         return _BAD_START

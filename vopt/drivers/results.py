@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import checks
+from vopt._core.protocols import SolvesSteps, implementing
 from vopt._core.types import PyTree
 from vopt.drivers import advice
 
@@ -83,8 +84,11 @@ def _advice(result: "Trajectory | Solution") -> str:
     if not all(map(_is_concrete, numbers)) or result.status.ndim:
         return ""
     if isinstance(result, Trajectory):
-        has_failed = result.status == Status.DIVERGED
-        return advice.for_diverged_run(np.ravel(values), int(result.steps)) if has_failed else ""
+        counts = [part.unsolved for part in implementing(SolvesSteps, result.state)]
+        said = advice.for_unsolved(sum(map(int, filter(_is_concrete, counts))))
+        if result.status == Status.DIVERGED:
+            return f"{advice.for_diverged_run(np.ravel(values), int(result.steps))} {said}"
+        return said
     x, gradient = (
         [np.abs(np.asarray(leaf, complex)) for leaf in jax.tree.leaves(tree) if _is_concrete(leaf)]
         for tree in (result.x, result.gradient)

@@ -24,3 +24,9 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def mark_top_edge(ax: Axes, x: Any, color: Any) -> None:
     edge = ax.get_xaxis_transform()
     ax.plot(x, np.ones(len(x)), color=color, transform=edge, clip_on=False, **CROSS)
+
+
+def mark_bottom_edge(ax: Axes, x: Any, color: Any) -> None:
+    """For an exact 0, which a logarithmic axis has no place for."""
+    edge = ax.get_xaxis_transform()
+    ax.plot(x, np.zeros(len(x)), "v", color=color, transform=edge, clip_on=False, gid="exactly 0")

@@ -22,11 +22,13 @@ if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 problem = vopt.problems.rosenbrock(30)
 
-def final(h):
-    optimizer = vopt.nesterov(*vopt.potential_dilation(3), h)
+def final(h, method=vopt.nesterov):
+    optimizer = method(*vopt.potential_dilation(3), h)
     return vopt.run(problem.f, problem.x0, optimizer, int(steps), points=False).values[-1]
 
 grid = {"h": np.linspace(1e-4, 1e-3, int(runs))}
+if runs == "101":
+    grid["method"] = [vopt.heavy_ball, vopt.nesterov]
 np.save(out, vopt.sweep(final, grid, checkpoint=folder or None))
 import resource
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
@@ -80,7 +82,7 @@ def test_two_processes_each_get_the_whole_result_and_resume_together(tmp_path):
         for i, process in enumerate(pair):
             finish(process)
             assert np.array_equal(np.load(tmp_path / f"{i}.npy"), np.load(tmp_path / "alone.npy"))
-        (tmp_path / "both" / "block-00000003.npz").unlink()
+        (tmp_path / "both" / "choice-1" / "block-00000003.npz").unlink()
 
 
 def test_peak_memory_is_flat_at_ten_times_the_runs(tmp_path):

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vopt._core import checks, passengers, programs
+from vopt._core import checks, passengers, programs, trees
 from vopt._core.programs import Body, Code, Operation, Program, Trait
 from vopt._core.types import PyTree
-from vopt.drivers.host import Shaped, bytes_of, from_data, is_key, to_data
+from vopt.drivers.host import Shaped, bytes_of, from_data, to_data
 from vopt.drivers.sweeps.grid import Grid
 
 _NEEDS_A_VALUE = (
@@ -25,6 +25,8 @@ _NEEDS_A_VALUE = (
     jax.errors.TracerIntegerConversionError,
 )
 _WHILE_TRIPS = 10  # a guess
+_RUNS = "runs of a sweep"  # the axis of the mesh
+_WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(_RUNS)
 
 
 class _Limits(NamedTuple):
@@ -42,12 +44,12 @@ _ON_CPU = _Limits(32 * 2**10, 64 * 2**20, 2**12, 8)
 _ON_ACCELERATOR = _Limits(64 * 2**20, 256 * 2**20, 2**16, 1)
 
 
-def _check_names(experiment: Callable[..., PyTree], grid: Grid) -> None:
+def check_names(experiment: Callable[..., PyTree], grid: Grid) -> None:
     checks.function("experiment", experiment, "the grid's axes")
     signature = inspect.signature(experiment)
     try:
-        signature.bind_partial(**grid.point)
-        signature.bind(**grid.point)
+        signature.bind_partial(**grid.axes)
+        signature.bind(**grid.axes)
     except TypeError as error:
         raise TypeError(
             f"The grid's axes {list(grid.axes)} do not fit experiment{signature}: {error}. "
@@ -66,8 +68,7 @@ def _needs_a_value(experiment: Callable[..., PyTree], grid: Grid, name: str) -> 
 
 
 def capture(experiment: Callable[..., PyTree], grid: Grid) -> tuple[Program, PyTree]:
-    """One run as a function of a point of the grid, and a result that holds its passengers."""
-    _check_names(experiment, grid)
+    """One run as a function of a point of the grid, and its result with shapes for the arrays."""
     results = []
 
     def one_run(point: dict[str, PyTree]) -> PyTree:
@@ -75,15 +76,20 @@ def capture(experiment: Callable[..., PyTree], grid: Grid) -> tuple[Program, PyT
         return passengers.without(results[0], flags=False)
 
     try:
-        return programs.capture(one_run, grid.point), results[0]
+        program = programs.capture(one_run, grid.point)
     except _NEEDS_A_VALUE as error:
         names = [name for name in grid.axes if _needs_a_value(experiment, grid, name)]
         listed = " and ".join(map(repr, names)) or "something that it computes"
         raise TypeError(
             f"The experiment needs a concrete value of {listed}, but a sweep traces its axes. "
-            "Take it out of the grid and loop over it in Python, "
-            f"with one sweep for each value. The cause: {str(error).splitlines()[0]}"
+            "Wrap that axis in vopt.choices, or loop over it in Python. "
+            f"The cause: {str(error).splitlines()[0]}"
         ) from error
+    if checks.is_traced(program):
+        raise TypeError(
+            "sweep cannot run under jit, vmap or grad. Put these inside the experiment."
+        )
+    return program, trees.unmask(program.code.shapes, results[0])
 
 
 @programs.walker  # reading the code again would take longer than a small sweep
@@ -118,58 +124,62 @@ class Runner(NamedTuple):
 
     call: Callable[[np.ndarray, int], list[np.ndarray]]
     devices: int
+    has_collectives: bool  # which every device must start in the same order
 
 
 @functools.lru_cache(programs.KEPT_PROGRAMS)
 def block_program(
-    code: Code, captured: tuple[Shaped, ...], point: tuple[Shaped, ...], mesh: Mesh
+    code: Code, captured: tuple[Shaped, ...], point: tuple[Shaped, ...], block: int, mesh: Mesh
 ) -> jax.stages.Wrapped:
     def one_run(values: list[jax.Array], data: list[jax.Array]) -> list[jax.Array]:
         program = Program(list(map(from_data, values, captured)), code)
         result = program(*code.takes.unflatten(map(from_data, data, point)))
         return [to_data(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
 
-    whole, split = PartitionSpec(), PartitionSpec("runs")
-    block = jax.vmap(one_run, (None, 0))
-    blocks = jax.shard_map(
-        block, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
-    )
-    # Across processes every one gets the whole result, so the program ends by gathering it.
-    return jax.jit(
-        blocks, out_shardings=NamedSharding(mesh, whole if jax.process_count() > 1 else split)
-    )
+    blocks, results = jax.vmap(one_run, (None, 0 if point else None), axis_size=block), _WHOLE
+    if mesh.axis_names == (_RUNS,):
+        blocks = jax.shard_map(
+            blocks, mesh=mesh, in_specs=(_WHOLE, _SPLIT), out_specs=_SPLIT, check_vma=False
+        )
+        # Across processes every one gets the whole result, so the program ends by gathering it.
+        results = _WHOLE if jax.process_count() > 1 else _SPLIT
+    return jax.jit(blocks, out_shardings=NamedSharding(mesh, results))
 
 
-def _nudged(array: np.ndarray, roundings: int) -> np.ndarray:
+def _nudged(array: jax.Array | np.ndarray, roundings: int) -> jax.Array | np.ndarray:
     if not roundings or not jnp.issubdtype(array.dtype, jnp.inexact):
         return array
-    return np.asarray(array * (1 + roundings * float(jnp.finfo(array.dtype).eps)), array.dtype)
+    return (array * (1 + roundings * float(jnp.finfo(array.dtype).eps))).astype(array.dtype)
+
+
+def _own_mesh(program: Program) -> Mesh | None:
+    """The mesh of an experiment that is itself spread over devices. It gets a block at a time."""
+    shardings = [getattr(x, "sharding", None) for x in program.captured]
+    meshes = [jax.sharding.get_mesh(), *(s.mesh for s in shardings if isinstance(s, NamedSharding))]
+    return next((mesh for mesh in meshes if isinstance(mesh, Mesh) and not mesh.empty), None)
 
 
 def build(program: Program, grid: Grid, block: int) -> Runner:
-    mesh = Mesh(np.array(jax.devices()), ("runs",))
-    whole, split = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
+    own = _own_mesh(program)
+    mesh, devices = (own, 1) if own else (Mesh(jax.devices(), (_RUNS,)), jax.device_count())
+    whole, split = NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _WHOLE if own else _SPLIT)
 
-    def place(sharding: NamedSharding, array: np.ndarray) -> jax.Array | np.ndarray:
-        if jax.process_count() == 1:
-            return array
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
-
-    def describe(
-        array: Shaped, sharding: NamedSharding, shape: tuple[int, ...]
-    ) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, array.dtype, sharding=sharding)
+    def place(sharding: NamedSharding, array: jax.Array | np.ndarray) -> jax.Array:
+        if isinstance(getattr(array, "sharding", None), NamedSharding):
+            return jnp.asarray(array)
+        return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
 
     kinds = tuple(map(jax.typeof, program.captured))
-    on_host = [
-        np.asarray(to_data(x) if is_key(kind) else x, None if is_key(kind) else kind.dtype)
+    captured = [
+        to_data(x) if isinstance(x, jax.Array) else np.asarray(x, kind.dtype)
         for x, kind in zip(program.captured, kinds, strict=True)
     ]
-    values = jax.device_put([place(whole, array) for array in on_host], whole)
+    values = [place(whole, array) for array in captured]
     rows = [
-        describe(x, split, (mesh.size * block, *x.shape[1:])) for x in jax.tree.leaves(grid.axes)
+        jax.ShapeDtypeStruct((devices * block, *x.shape[1:]), x.dtype, sharding=split)
+        for x in jax.tree.leaves(grid.axes)
     ]
-    function = block_program(program.code, kinds, tuple(jax.tree.leaves(grid.point)), mesh)
+    function = block_program(program.code, kinds, tuple(jax.tree.leaves(grid.point)), block, mesh)
     compiled = function.lower(values, rows).compile()
     x64 = jax.enable_x64.value
 
@@ -178,8 +188,8 @@ def build(program: Program, grid: Grid, block: int) -> Runner:
         with jax.enable_x64(x64):
             points = jax.tree.leaves(grid.take(indices.ravel()))
             rows = [place(split, _nudged(leaf, roundings)) for leaf in points]
-            given = [place(whole, _nudged(x, roundings)) for x in on_host] if roundings else values
+            given = [place(whole, _nudged(x, roundings)) for x in captured] if roundings else values
             leaves = [np.asarray(leaf) for leaf in compiled(given, rows)]
         return [leaf.reshape(*indices.shape, *leaf.shape[1:]) for leaf in leaves]
 
-    return Runner(call, mesh.size)
+    return Runner(call, devices, bool(own and own.size > 1) or jax.process_count() > 1)

@@ -19,7 +19,8 @@ from vopt.drivers.sweeps.grid import named_leaves
 from vopt.drivers.sweeps.identity import Check, Stamp
 from vopt.drivers.sweeps.table import Table
 
-_FORMAT, _VERSION = "vopt sweep", 1
+_FORMAT = "vopt sweep"
+_PLAIN, _WITH_CHOICES = 1, 2  # its versions; the second holds a folder of the first for each choice
 _MANIFEST, _UNFINISHED = "sweep.json", ".part"
 _ABANDONED_AFTER = 3600  # seconds
 _REMEDIES: dict[int | None, str] = {
@@ -38,15 +39,14 @@ def _layout(tree: Any, root: str) -> dict[str, str]:
 
 def _describe(table: Table) -> dict[str, Any]:
     grid = table.grid
-    axes = [
-        {
-            "name": name,
-            "length": length,
-            "point": _layout(grid.point[name], name),
-            "sha256": identity.digest(leaf.tobytes() for leaf in jax.tree.leaves(axis)),
-        }
-        for (name, axis), length in zip(grid.axes.items(), grid.shape, strict=True)
-    ]
+    axes = []
+    for (name, axis), length in zip(grid.axes.items(), grid.shape, strict=True):
+        point = _layout(grid.point.get(name), name)
+        if name in grid.choices:
+            values: dict[str, object] = {"labels": list(map(str, axis.labels))}
+        else:
+            values = {"sha256": identity.digest(leaf.tobytes() for leaf in jax.tree.leaves(axis))}
+        axes.append({"name": name, "length": length, "point": point} | values)
     return {"axes": axes, "result": _layout(table.result, "result")}
 
 
@@ -88,7 +88,7 @@ class Folder:
             raise self.refusal("is a file and not a folder")
         header = {
             "format": _FORMAT,
-            "version": _VERSION,
+            "version": _WITH_CHOICES if table.grid.choices else _PLAIN,
             "block": block,
             "software": stamp.software,
         }
@@ -119,18 +119,20 @@ class Folder:
     def _read_manifest(self, wanted: dict[str, Any]) -> dict[str, Any]:
         try:
             saved = json.loads((self.path / _MANIFEST).read_bytes())
-            known = (saved["format"], saved["version"]) == (_FORMAT, _VERSION)
+            known = saved["format"] == _FORMAT and saved["version"] in (_PLAIN, _WITH_CHOICES)
             difference = _difference(saved, wanted) if known else None
+            known &= saved["version"] == wanted["version"]
             if known and not (saved.keys() >= wanted.keys() and range(saved["block"])):
                 raise ValueError("a field is missing")
         except (ValueError, KeyError, TypeError) as error:
             raise self.refusal(f"has a {_MANIFEST} that cannot be read ({error!r})") from error
-        if not known:
-            raise self.refusal(
-                f"has format version {saved['version']}, and this vopt reads {_VERSION}: upgrade it"
-            )
         if difference:
             raise self.refusal(f"is from {difference}")
+        if not known:
+            raise self.refusal(
+                f"has format version {saved['version']}, and this vopt reads {wanted['version']} "
+                "for such a grid: upgrade it"
+            )
         return saved
 
     def _write(self, name: str, content: bytes) -> None:
@@ -153,18 +155,21 @@ class Folder:
     def save(self, index: int) -> None:
         content = io.BytesIO()
         stamp = np.array(json.dumps(self.stamp._asdict()).encode())
-        np.savez(content, *map(_storable, self.table.rows(index, self.block)), stamp=stamp)
+        rows = self.table.read(self.table.block(index, self.block))
+        np.savez(content, *map(_storable, rows), stamp=stamp)
         self._write(f"block-{index:08d}.npz", content.getvalue())
 
     def load(self, index: int) -> Check:
         """Read a block into the table if it is there and whole, and say what it needs."""
         try:
             with zipfile.ZipFile(self.path / f"block-{index:08d}.npz") as archive:
-                for i, rows in enumerate(map(_storable, self.table.rows(index, self.block))):
+                leaves = self.table.read(places := self.table.block(index, self.block))
+                for i, rows in enumerate(map(_storable, leaves)):
                     saved = np.load(io.BytesIO(archive.read(f"arr_{i}.npy")), allow_pickle=False)
                     if (saved.shape, saved.dtype) != (rows.shape, rows.dtype):
                         return Check.COMPUTING
                     rows[...] = saved
+                self.table.write(places, leaves)
                 return identity.check_for(_read_stamp(archive), self.stamp)
         except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile):
             return Check.COMPUTING

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from vopt._core import checks, passengers, trees
 from vopt._core.types import PyTree
 from vopt.drivers.host import to_data
+from vopt.drivers.sweeps.choices import Choices, are_meant, choices
 
 _LONGEST_RANGE = 10**8  # it is laid out in memory
 
@@ -77,12 +79,12 @@ def _as_array(name: str, leaf: Any) -> Any:
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"Axis {name!r} must be an array, a list of numbers or a pytree of arrays, but holds "
-            f"{leaf!r:.60}. Loop over anything else in Python."
+            f"{leaf!r:.60}. Wrap anything else in vopt.choices."
         ) from error
     return _narrowed(name, array)
 
 
-def _as_axis(name: str, axis: Any) -> PyTree:
+def _as_arrays(name: str, axis: PyTree) -> PyTree:
     tree = jax.tree.map(lambda leaf: _as_array(name, leaf), axis, is_leaf=is_array)
     leaves = jax.tree.leaves(tree)
     if any(leaf.ndim == 0 for leaf in leaves):
@@ -98,21 +100,48 @@ def _as_axis(name: str, axis: Any) -> PyTree:
     return tree
 
 
+def _as_axis(name: str, axis: PyTree) -> PyTree | Choices:
+    try:
+        return axis if isinstance(axis, Choices) else _as_arrays(name, axis)
+    except (TypeError, ValueError):
+        if not are_meant(axis):
+            raise
+        return choices(axis)
+
+
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    axes: dict[str, PyTree]  # NumPy arrays, with keys as their data
-    point: dict[str, PyTree]  # the shapes and dtypes of one point
-    shape: tuple[int, ...]
+    axes: dict[str, PyTree | Choices]  # NumPy arrays, with keys as their data
+    point: dict[str, PyTree]  # the shapes and dtypes of one point, along the axes that are traced
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(jax.tree.leaves(axis)[0]) for axis in self.axes.values())
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def choices(self) -> dict[str, Choices]:
+        return {name: axis for name, axis in self.axes.items() if isinstance(axis, Choices)}
+
+    @property
+    def traced(self) -> "Grid":
+        return Grid({name: self.axes[name] for name in self.point}, self.point)
+
     def take(self, indices: np.ndarray) -> dict[str, PyTree]:
-        """The points at these places of the flattened grid."""
-        places = np.unravel_index(indices, self.shape)
+        """The points at these places of the flattened grid, with labels for choices."""
+
+        def rows(place: np.ndarray, leaf: np.ndarray | Choices) -> np.ndarray:
+            if not isinstance(leaf, Choices):
+                return leaf[place]
+            is_plain = {type(label) for label in leaf.labels} in ({str}, {int}, {float})
+            return (np.array(leaf.labels) if is_plain else np.fromiter(leaf.labels, object))[place]
+
+        places = np.unravel_index(indices, (1, *self.shape))[1:]
         return {
-            name: jax.tree.map(lambda leaf, place=place: leaf[place], axis)
+            name: jax.tree.map(functools.partial(rows, place), axis)
             for (name, axis), place in zip(self.axes.items(), places, strict=True)
         }
 
@@ -122,12 +151,25 @@ def read(grid: Mapping[str, PyTree]) -> Grid:
         raise TypeError(f"grid must be a dict of axes, like {{'h': [0.1, 0.2]}}, not {grid!r:.60}.")
     if not grid:
         raise ValueError("grid has no axis. Give it at least one, like {'h': [0.1, 0.2]}.")
-    axes = {name: _as_axis(name, axis) for name, axis in grid.items()}
-    return Grid(
-        {name: jax.tree.map(lambda a: np.asarray(to_data(a)), axis) for name, axis in axes.items()},
-        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), axes),
-        tuple(len(jax.tree.leaves(axis)[0]) for axis in axes.values()),
-    )
+    axes, point = {name: _as_axis(name, axis) for name, axis in grid.items()}, {}
+    for name, axis in axes.items():
+        if not isinstance(axis, Choices):
+            point[name] = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), axis)
+            axes[name] = jax.tree.map(lambda leaf: np.asarray(to_data(leaf)), axis)
+    return Grid(axes, point)
+
+
+def warn_of_lists_of_arrays(grid: Mapping[str, PyTree]) -> None:
+    for name, axis in grid.items():
+        for node in jax.tree.leaves(axis, is_leaf=lambda node: isinstance(node, list)):
+            shapes = {getattr(x, "shape", ()) for x in node} if isinstance(node, list) else {()}
+            if len(shapes) == 1 and shapes != {()}:
+                warnings.warn(
+                    f"Axis {name!r} is a list of arrays, which is read as a pytree: run i gets "
+                    "entry i of each array. For one array in each run, stack them, as "
+                    "np.stack(arrays) does. For arrays that vary together, pass a tuple.",
+                    stacklevel=3,
+                )
 
 
 def named_leaves(tree: PyTree, root: str = "") -> list[tuple[str, Any]]:
@@ -146,8 +188,9 @@ def _split(name: str, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 def columns(grid: Mapping[str, PyTree], result: PyTree) -> dict[str, np.ndarray]:
     """A sweep as a table with one row for each run, which `pandas.DataFrame` takes as it is.
 
-    The axes come first. A result's columns are named by their paths in its pytree, a bare array
-    is named "result", and each entry of a vector has a column, as in "x[0]".
+    The axes come first, and `choices` give their labels. A result's columns are named by their
+    paths in its pytree, a bare array is named "result", and each entry of a vector has a column,
+    as in "x[0]".
 
     Args:
         grid: The grid that `sweep` was given.

@@ -47,8 +47,8 @@ def _compare(folder: Folder, runner: Runner, batches: list[np.ndarray], strictly
     batches = [np.minimum(indices, table.grid.size - 1) for indices in batches]
     places, trials = np.ravel(batches), []  # type: ignore[var-annotated]
     names = [name for name, _ in named_leaves(table.result, "result")]
-    for i, fresh in enumerate(_compute(runner, batches)):
-        saved = table.leaves[i][places]
+    pairs = zip(table.read(places), _compute(runner, batches), strict=True)
+    for i, (saved, fresh) in enumerate(pairs):
         if identity.agrees(saved, fresh, 2 / 3 if strictly else 1 / 2).all():
             continue
         if not strictly:

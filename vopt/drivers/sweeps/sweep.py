@@ -2,13 +2,14 @@
 
 import collections
 import contextlib
-import itertools
+import functools
 import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent import futures
-from typing import TypeVar
+from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -17,21 +18,22 @@ from vopt._core import checks, trees
 from vopt._core.types import PyTree
 from vopt.drivers.progress import bar
 from vopt.drivers.sweeps import blocks, identity, resuming
+from vopt.drivers.sweeps import grid as grids
+from vopt.drivers.sweeps import table as tables
 from vopt.drivers.sweeps.checkpoint import Folder
-from vopt.drivers.sweeps.grid import read
 from vopt.drivers.sweeps.table import Table
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-def _threads(devices: int) -> int:
-    if jax.process_count() > 1:
-        return 1  # every process must start its collectives in the same order
+def _threads(runners: Sequence[blocks.Runner]) -> int:
+    if any(runner.has_collectives for runner in runners):
+        return 1
     if jax.default_backend() != "cpu":
         return 2  # one waits for the devices while the other stores and saves
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(2, -(-(cores or 1) // devices))
+    return max(2, -(-(cores or 1) // runners[0].devices))
 
 
 def _in_background(
@@ -63,6 +65,15 @@ def _in_background(
         waiting.clear()
 
 
+class _Part(NamedTuple):
+    """The runs that share a combination of choices, and so a program."""
+
+    table: Table
+    runner: blocks.Runner
+    block: int
+    folder: Folder | None
+
+
 def _missing(folder: Folder, runner: blocks.Runner, count: int) -> tuple[np.ndarray, int]:
     """The blocks that the folder lacks, and how many of its runs could only be sampled."""
 
@@ -76,6 +87,16 @@ def _missing(folder: Folder, runner: blocks.Runner, count: int) -> tuple[np.ndar
     return np.flatnonzero(needs == identity.Check.COMPUTING), sampled
 
 
+def _compute(job: tuple[_Part, np.ndarray]) -> tuple[_Part, np.ndarray]:
+    """A block on each device. A short one is filled up with the last run."""
+    (table, runner, size, _), batch = job
+    places = np.resize(batch, runner.devices)[:, None] * size + np.arange(size)
+    leaves = runner.call(np.minimum(places, table.grid.size - 1), 0)
+    for device, index in enumerate(batch):
+        table.write(table.block(index, size), [leaf[device] for leaf in leaves])
+    return job
+
+
 def sweep(
     experiment: Callable[..., PyTree],
     grid: Mapping[str, PyTree],
@@ -86,13 +107,14 @@ def sweep(
 ) -> PyTree:
     """Call an experiment at every point of a grid: result[i, j] = experiment(a=a[i], b=b[j]).
 
-    It compiles once, and runs `vmap` over blocks of points on every core, device and process.
-    The same call gives the same bits each time. Call it from Python, not under `jit`.
+    It compiles once for each combination of `choices`, and runs `vmap` over blocks of points on
+    every core, device and process. The same call gives the same bits each time. Call it from
+    Python, not under `jit`.
 
     Args:
         experiment: A pure function that JAX can trace, with one argument for each axis.
-        grid: A dict of axes. An axis is an array, a list of numbers, or a pytree of arrays
-            with a shared leading axis.
+        grid: A dict of axes. An axis is an array, a list of numbers, a pytree of arrays with a
+            shared leading axis, or `choices`, as a list of strings or functions is taken to be.
         progress: Whether to show a bar. By default long work shows one in a terminal or notebook.
         checkpoint: A folder in which to save each finished block. The same call then does only
             what is missing.
@@ -110,42 +132,52 @@ def sweep(
         [[0.983 0.854 0.626]
          [0.989 0.9   0.735]]
     """
-    known = read(grid)
-    program, whole = blocks.capture(experiment, known)
-    if checks.is_traced(program):
-        raise TypeError(
-            "sweep cannot run under jit, vmap or grad. Put these inside the experiment."
-        )
-    table = Table(known, program.code.shapes)
-    if block is None:
-        size = blocks.block_size(program.code, known, jax.default_backend())
-    else:
-        size = min(checks.whole("block", block, 1), known.size)
-    folder = None
-    if checkpoint is not None:
-        folder = Folder(checkpoint, table, identity.stamp(program), size, block is not None)
-        size = folder.block
-    runner, count = blocks.build(program, known, size), -(-known.size // size)
-    missing, sampled = _missing(folder, runner, count) if folder else (np.arange(count), 0)
-    if folder and sampled:
-        resuming.warn_of_sampling(folder, sampled)
-    left = int(np.minimum(size, known.size - missing * size).sum())
+    known = grids.read(grid)
+    grids.warn_of_lists_of_arrays(grid)
+    blocks.check_names(experiment, known)
+    block = None if block is None else min(checks.whole("block", block, 1), known.traced.size)
 
-    def work(start: int) -> np.ndarray:
-        batch = missing[start : start + runner.devices]
-        indices = np.resize(batch, runner.devices)[:, None] * size + np.arange(size)
-        leaves = runner.call(np.minimum(indices, known.size - 1), 0)
-        for device, index in enumerate(batch):
-            for rows, leaf in zip(table.rows(index, size), leaves, strict=True):
-                rows[...] = leaf[device, : len(rows)]
-        return batch
+    # Trace the experiment for each combination of choices. Without any there is one, the empty one.
+    combinations, traces, names = list(np.ndindex(*map(len, known.choices.values()))), [], []
+    for combination in combinations:
+        chosen = list(zip(known.choices.items(), combination, strict=True))
+        fixed = functools.partial(experiment, **{n: axis.values[i] for (n, axis), i in chosen})
+        traces.append(blocks.capture(fixed, known.traced))
+        names.append(", ".join(f"{name}={axis.labels[i]!r}" for (name, axis), i in chosen))
+    whole = tables.common_result([result for _, result in traces], names)
+    table = tables.empty(known, trees.mask_like(whole, traces[0][0].code.shapes))
 
+    # Compile them, load what has been saved, and list the blocks that are left for all devices.
+    if checkpoint is not None and known.choices:
+        checkpoint = Folder(checkpoint, table, identity.stamp(traces[0][0]), 1, False).path
+    jobs: list[tuple[_Part, np.ndarray]] = []
+    for combination, (program, _) in zip(combinations, traces, strict=True):
+        own, folder = table.part(combination), None
+        size = block or blocks.block_size(program.code, own.grid, jax.default_backend())
+        if checkpoint is not None:
+            inner = "-".join(map(str, ["choice", *combination]))
+            path = Path(checkpoint, inner) if combination else checkpoint
+            folder = Folder(path, own, identity.stamp(program), size, block is not None)
+            size = folder.block
+        runner, count = blocks.build(program, own.grid, size), -(-own.grid.size // size)
+        missing, sampled = _missing(folder, runner, count) if folder else (np.arange(count), 0)
+        if folder and sampled:
+            resuming.warn_of_sampling(folder, sampled)
+        part, starts = _Part(own, runner, size, folder), range(0, len(missing), runner.devices)
+        jobs += [(part, missing[start : start + runner.devices]) for start in starts]
+
+    def runs_in(part: _Part, batch: np.ndarray) -> int:
+        return int(np.minimum(part.block, part.table.grid.size - batch * part.block).sum())
+
+    left = sum(runs_in(*job) for job in jobs)
     wanted = progress if jax.process_index() == 0 else False
-    batches = _in_background(work, range(0, len(missing), runner.devices), _threads(runner.devices))
-    with bar(wanted, known.size, "run", known.size - left) as shown, contextlib.closing(batches):
-        # Only this thread writes to the folder, so nothing does once the call has ended.
-        for index in itertools.chain.from_iterable(batches):
-            if folder:
-                folder.save(index)
-            shown.update(min(size, known.size - index * size))
+    threads = _threads([part.runner for part, _ in jobs]) if jobs else 0
+    finished = _in_background(_compute, jobs, threads)
+    with bar(wanted, known.size, "run", known.size - left) as shown, contextlib.closing(finished):
+        # Only this thread writes to a folder, so nothing does once the call has ended.
+        for part, batch in finished:
+            if part.folder:
+                for index in batch:
+                    part.folder.save(index)
+            shown.update(runs_in(part, batch))
     return trees.unmask(table.finish(), whole)

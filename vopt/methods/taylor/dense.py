@@ -3,6 +3,7 @@
 It is the s with (H + λI)·s = −g, λ = σ·|s|ᵖ⁻² and H + λI positive semidefinite.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -73,13 +74,22 @@ def _by_eigenvectors(g: jax.Array, H: jax.Array, term: Regulariser) -> jax.Array
     return -basis @ (parts / (gaps + distance))
 
 
+def unless(
+    is_known: jax.Array, known: jax.Array, find: Callable[[jax.Array], jax.Array]
+) -> jax.Array:
+    """The known answer, or find(0). Unlike `cond`, this skips work under `vmap` if no run needs it.
+
+    `find` adds the zero to its input, so that XLA cannot lift the work out of the loop.
+    """
+
+    def work(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return find(carry[1].astype(known.dtype)), jnp.array(True)
+
+    return jax.lax.while_loop(lambda carry: ~carry[1], work, (known, is_known))[0]
+
+
 def minimise(g: jax.Array, H: jax.Array, term: Regulariser, shift: jax.Array) -> jax.Array:
     """The global minimiser. `shift` is a guess at λ, which changes the cost alone."""
     search = _by_cholesky(g, H, term, shift)
-    # Unlike `cond`, a loop still skips this under `vmap` when no run needs it.
-    return jax.lax.while_loop(
-        lambda carry: ~carry[1],
-        # The flag ties H to the loop, so that XLA cannot lift the work out of it.
-        lambda carry: (_by_eigenvectors(g, jnp.where(carry[1], 0, H), term), jnp.array(True)),
-        (search.step, search.solved),
-    )[0]
+    step = unless(search.solved, search.step, lambda zero: _by_eigenvectors(g, H + zero, term))
+    return jnp.where(jnp.isfinite(H).all(), step, jnp.nan)

@@ -15,10 +15,9 @@ from vopt.methods.taylor.regulariser import Regulariser, norm
 
 Product = Callable[[jax.Array], jax.Array]
 
-_MAX_PRODUCTS = 2000
-_MAX_PROBES = 300
+MOST_PRODUCTS = 2000
+_MOST_PROBES = 300
 _MAX_ESCAPES = 8
-_UNSEEN = 1e-3  # about the chance that a finished probe has missed negative curvature
 
 
 class _Descent(NamedTuple):
@@ -31,7 +30,11 @@ class _Descent(NamedTuple):
 
 
 def _descend(
-    product: Product, term: Regulariser, gradient_norm: jax.Array, start: _Descent
+    product: Product,
+    term: Regulariser,
+    gradient_norm: jax.Array,
+    budget: jax.Array,
+    start: _Descent,
 ) -> _Descent:
     """Polak-Ribière conjugate gradients, which take the global minimum on each line."""
     tolerance = jnp.finfo(gradient_norm.dtype).eps ** 0.8
@@ -42,7 +45,8 @@ def _descend(
         Hd = product(d)
         curvature, along = d @ Hd, at.s @ d
         derivative = at.slope @ d - curvature * along
-        length = term.length(jnp.abs(derivative), curvature, jax.nn.relu(at.s @ at.s - along**2))
+        offset = jax.nn.relu(at.s @ at.s - along**2)
+        length = term.length(jnp.abs(derivative), curvature, offset, jnp.abs(along))
         move = jnp.where(derivative > 0, -length, length) - along
         s, slope = at.s + move * d, at.slope + move * Hd
         radius = norm(s)
@@ -55,7 +59,7 @@ def _descend(
         return _Descent(s, slope, residual, beta * at.direction - residual, done, at.products + 1)
 
     return jax.lax.while_loop(
-        lambda at: ~at.done & (at.products < _MAX_PRODUCTS) & jnp.isfinite(at.s[0]), iterate, start
+        lambda at: ~at.done & (at.products < budget) & jnp.isfinite(at.s[0]), iterate, start
     )
 
 
@@ -67,8 +71,10 @@ class _Probe(NamedTuple):
     products: jax.Array
 
 
-def _negative_direction(product: Product, shift: jax.Array, like: jax.Array) -> jax.Array:
-    """A direction in which H + λI curves down, or zeros.
+def _negative_direction(
+    product: Product, shift: jax.Array, like: jax.Array, budget: jax.Array, unseen: float
+) -> tuple[jax.Array, jax.Array]:
+    """A direction in which H + λI curves down, or zeros, and whether there is none.
 
     While conjugate gradients meet positive curvature alone, no part of their residual along a
     negative eigenvector shrinks. So a small residual, from a random start, rules these out.
@@ -87,33 +93,46 @@ def _negative_direction(product: Product, shift: jax.Array, like: jax.Array) -> 
         return _Probe(residual, following, energy, margin, at.products + 1)
 
     def unfinished(at: _Probe) -> jax.Array:
-        return (at.energy > 0) & (norm(at.residual) > _UNSEEN) & (at.products < _MAX_PROBES)
+        return (at.energy > 0) & (norm(at.residual) > unseen) & (at.products < budget)
 
     noise = pseudo_random(like)
     start = _Probe(noise, noise, jnp.ones_like(shift), shift, jnp.int32(0))
     end = jax.lax.while_loop(unfinished, iterate, start)
-    return jnp.where(end.energy < 0, end.direction, 0)
+    return jnp.where(end.energy < 0, end.direction, 0), norm(end.residual) <= unseen
+
+
+_Attempt = tuple[_Descent, jax.Array, jax.Array]  # with what its probe found, and its number
 
 
 def minimise(
-    g: jax.Array, product: Product, term: Regulariser, gradient_norm: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The minimiser, and whether it was found. If not, the point still lowers the model.
+    g: jax.Array,
+    product: Product,
+    term: Regulariser,
+    gradient_norm: jax.Array,
+    budget: jax.Array,
+    unseen: float,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A point that lowers the model, whether it is solved, and whether the probe ran to its end.
 
     Residuals are measured against `gradient_norm`, the size of the gradient in the whole problem.
+    Each pass takes at most `budget` products. `unseen` is about the chance that a probe which has
+    run to its end has missed negative curvature.
     """
 
-    def attempt(carry: tuple[_Descent, jax.Array]) -> tuple[_Descent, jax.Array]:
-        at, rounds = carry
+    def attempt(carry: _Attempt) -> _Attempt:
+        at, _, rounds = carry
         fresh = at._replace(done=norm(at.direction) == 0, products=jnp.int32(0))
-        end = _descend(product, term, gradient_norm, fresh)
-        escape = _negative_direction(product, term.shift(norm(end.s)), g)
-        return end._replace(direction=escape), rounds + 1
+        end = _descend(product, term, gradient_norm, budget, fresh)
+        probes = jnp.minimum(budget, _MOST_PROBES)
+        escape, is_positive = _negative_direction(
+            product, term.shift(norm(end.s)), g, probes, unseen
+        )
+        return end._replace(direction=escape), is_positive, rounds + 1
 
-    def unfinished(carry: tuple[_Descent, jax.Array]) -> jax.Array:
-        at, rounds = carry
-        return (rounds == 0) | (at.direction.any() & (rounds < _MAX_ESCAPES))
+    def unfinished(carry: _Attempt) -> jax.Array:
+        at, _, rounds = carry
+        return ((rounds == 0) | at.direction.any()) & (rounds < _MAX_ESCAPES) & (budget > 0)
 
     start = _Descent(jnp.zeros_like(g), g, g, -g, jnp.array(False), jnp.int32(0))
-    end, _ = jax.lax.while_loop(unfinished, attempt, (start, jnp.int32(0)))
-    return end.s, end.done & ~end.direction.any()
+    end, is_positive, _ = jax.lax.while_loop(unfinished, attempt, (start, start.done, jnp.int32(0)))
+    return end.s, end.done & ~end.direction.any(), is_positive

@@ -2,18 +2,21 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from vopt._core.types import Objective
-from vopt._core.vectors import matrix_of, tangent_solve
+from vopt._core.vectors import tangent_solve
 from vopt.methods.taylor import dense, krylov
 from vopt.methods.taylor.regulariser import Regulariser, norm
 
 _MAX_LINEARISATIONS = 100
+_MOST_HALVINGS = 60
+# The chance that products miss negative curvature. They stand in for an exact solver under "auto".
+_UNSEEN = {"auto": 1e-6, "matrix_free": 1e-3}
 
 
 def _derivatives(function: Objective, order: int, s: jax.Array, x: jax.Array) -> list[jax.Array]:
@@ -32,7 +35,8 @@ class TaylorModel(NamedTuple):
     x: jax.Array
     g: jax.Array
     term: Regulariser
-    is_dense: bool
+    solver: str
+    budget: jax.Array  # of products with the Hessian, after which "auto" factorises it
 
     def terms(self, s: jax.Array) -> list[jax.Array]:
         """The gradients of the polynomial's terms of degree 1, 2, …, p − 1."""
@@ -52,13 +56,21 @@ class TaylorModel(NamedTuple):
 
 def _minimise_quadratic(
     model: TaylorModel, g: jax.Array, product: krylov.Product, term: Regulariser, shift: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    if not model.is_dense:
-        return krylov.minimise(g, product, term, norm(model.g))
-    H = matrix_of(product, g)
-    return jnp.where(jnp.isfinite(H).all(), dense.minimise(g, H, term, shift), jnp.nan), jnp.array(
-        True
-    )
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The global minimiser, whether it was found, and whether that took a factorisation."""
+    s, suffices = g, jnp.array(False)
+    if model.solver != "dense":
+        effort = model.budget, _UNSEEN[model.solver]
+        s, solved, is_positive = krylov.minimise(g, product, term, norm(model.g), *effort)
+        if model.solver == "matrix_free":
+            return s, solved, jnp.array(False)
+        suffices = solved & is_positive
+
+    def factorise(zero: jax.Array) -> jax.Array:
+        H = jax.vmap(product)(jnp.eye(g.size, dtype=g.dtype) + zero)
+        return dense.minimise(g, H, term, shift)
+
+    return dense.unless(suffices, s, factorise), jnp.array(True), ~suffices
 
 
 class _Search(NamedTuple):
@@ -66,17 +78,19 @@ class _Search(NamedTuple):
     value: jax.Array
     sigma: jax.Array
     solved: jax.Array
+    has_factorised: jax.Array
     tries: jax.Array
 
 
-def _minimise_polynomial(model: TaylorModel, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _minimise_polynomial(model: TaylorModel, shift: jax.Array) -> tuple[jax.Array, ...]:
     """Newton's method on m, with m's own regulariser on each move, stiffened until m falls."""
     eps, (sigma, p) = jnp.finfo(shift.dtype).eps, model.term
 
     def refine(at: _Search) -> _Search:
         gradient, product = jax.linearize(model.gradient, at.s)
         guess = jnp.where(at.tries == 0, shift, 0)
-        move, exact = _minimise_quadratic(model, gradient, product, Regulariser(at.sigma, p), guess)
+        term = Regulariser(at.sigma, p)
+        move, exact, has_factorised = _minimise_quadratic(model, gradient, product, term, guess)
         s = at.s + move
         value, size = model.value(s)
         falls = value <= at.value + eps**0.75 * size
@@ -84,49 +98,57 @@ def _minimise_polynomial(model: TaylorModel, shift: jax.Array) -> tuple[jax.Arra
         stiffer = 4 * at.sigma + p * (value - at.value) / norm(move) ** p
         s, value = optax.tree.where(falls | solved, (s, value), (at.s, at.value))
         weight = jnp.where(falls, jnp.maximum(sigma, at.sigma / 8), stiffer)
-        return _Search(s, value, weight, solved, at.tries + 1)
+        return _Search(s, value, weight, solved, has_factorised, at.tries + 1)
 
     def unfinished(at: _Search) -> jax.Array:
         return ~at.solved & (at.tries < _MAX_LINEARISATIONS) & jnp.isfinite(at.sigma)
 
     origin = jnp.zeros_like(model.g), jnp.zeros_like(shift)
     end = jax.lax.while_loop(
-        unfinished, refine, _Search(*origin, sigma, jnp.array(False), jnp.int32(0))
+        unfinished,
+        refine,
+        _Search(*origin, sigma, jnp.array(False), jnp.array(False), jnp.int32(0)),
     )
-    return jnp.where(end.solved | (end.value < 0), end.s, jnp.nan), end.solved
+    return jnp.where(end.solved | (end.value < 0), end.s, jnp.nan), end.solved, end.has_factorised
+
+
+def _descending(model: TaylorModel, s: jax.Array) -> jax.Array:
+    """s if it is finite. Where f lacks higher derivatives, a gradient step that lowers f."""
+    size = norm(model.g)
+    free = -model.g * (model.term.free_length(size) / jnp.where(size, size, 1))
+
+    def shorten(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+        move = free * 0.5 ** carry[2]
+        before, after = jax.vmap(model.f)(model.x + jnp.stack([0 * move, move]))
+        return move, after <= before + move @ model.g / 2, carry[2] + 1
+
+    start = s, jnp.isfinite(s).all(), jnp.zeros((), s.dtype)
+    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_HALVINGS), shorten, start)[0]
 
 
 def minimise(model: TaylorModel, curvature: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The step, the curvature c with |s| = |g|/(c + λ), and whether the model was minimised.
+    """The step, a curvature, and whether the model was minimised.
 
-    The last step's c gives a close guess at λ. Derivatives come from the equation ∇m(s) = 0,
-    by the implicit function theorem, and do not pass through the iterations.
+    After a factorisation the curvature is the c with |s| = |g|/(c + λ), which gives the next a
+    close guess at λ. Otherwise it is 0. Derivatives come from the equation ∇m(s) = 0, by the
+    implicit function theorem, and do not pass through the iterations.
     """
     term = model.term
 
-    def solve(*_: Any) -> tuple[jax.Array, jax.Array]:
+    def solve(*_: object) -> tuple[jax.Array, jax.Array]:
         gradient_norm = norm(model.g)
         shift = term.shift(term.length(gradient_norm, curvature))
         if term.p == 3:
             product = jax.linearize(jax.grad(model.f), model.x)[1]
-            s, solved = _minimise_quadratic(model, model.g, product, term, shift)
+            s, solved, has_factorised = _minimise_quadratic(model, model.g, product, term, shift)
         else:
-            s, solved = _minimise_polynomial(model, shift)
-        # Where f has no finite higher derivatives, step as if they were 0.
-        finite = jnp.isfinite(s).all()
-        s = jnp.where(
-            finite,
-            s,
-            -model.g
-            * (term.free_length(gradient_norm) / jnp.where(gradient_norm, gradient_norm, 1)),
-        )
-        radius = norm(s)
-        observed = gradient_norm / radius - term.shift(radius)
-        return s, jnp.stack(
-            [jnp.where(jnp.isfinite(observed), observed, 0), (solved & finite).astype(s.dtype)]
-        )
+            s, solved, has_factorised = _minimise_polynomial(model, shift)
+        s, solved = _descending(model, s), solved & jnp.isfinite(s).all()
+        observed = gradient_norm / norm(s) - term.shift(norm(s))
+        observed = jnp.where(has_factorised & jnp.isfinite(observed), observed, 0)
+        return s, jnp.stack([observed, solved.astype(s.dtype)])
 
-    linear = functools.partial(tangent_solve, dense=model.is_dense, regularise=True)
+    linear = functools.partial(tangent_solve, dense=model.solver != "matrix_free", regularise=True)
     s, (observed, solved) = jax.lax.custom_root(
         model.gradient, jnp.zeros_like(model.g), solve, linear, has_aux=True
     )

@@ -28,7 +28,11 @@ class Regulariser(NamedTuple):
         return (slope / self.sigma) ** (1 / (self.p - 1))
 
     def length(
-        self, slope: jax.Array, curvature: jax.Array, offset: jax.Array | None = None
+        self,
+        slope: jax.Array,
+        curvature: jax.Array,
+        offset: jax.Array | None = None,
+        guess: jax.Array | None = None,
     ) -> jax.Array:
         """The u ≥ 0 that minimises −slope·u + curvature·u²/2 + σ·(u² + offset)^(p/2)/p."""
         if self.p == 3 and offset is None:
@@ -36,16 +40,27 @@ class Regulariser(NamedTuple):
             convex, concave = 2 * slope / (root + curvature), (root - curvature) / (2 * self.sigma)
             return jnp.where(curvature > 0, convex, concave)
 
-        def newton(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            u = carry[0]
+        def newton(u: jax.Array) -> jax.Array:
+            """The derivative is convex in u, so from where it rises this lands above its root."""
             square = u**2 + (0 if offset is None else offset)
             shift = self.shift(jnp.sqrt(square))
-            extra_curvature = (self.p - 2) * shift * u**2 / square
-            # The derivative is convex in u, so Newton's method falls to its root from above.
-            return jnp.fmin(
-                u, (slope + extra_curvature * u) / (curvature + shift + extra_curvature)
-            ), u
+            extra = (self.p - 2) * shift * u**2 / square
+            rise = curvature + shift + extra
+            return jnp.where(rise > 0, (slope + extra * u) / rise, jnp.inf)
 
-        above = jnp.maximum(self.free_length(2 * slope), self.radius(2 * jax.nn.relu(-curvature)))
-        start = above, jnp.full_like(above, jnp.inf)
-        return jax.lax.while_loop(lambda carry: carry[0] < carry[1], newton, start)[0]
+        def bound() -> jax.Array:
+            convex, concave = self.free_length(2 * slope), self.radius(2 * jax.nn.relu(-curvature))
+            return jnp.maximum(convex, concave)
+
+        def is_falling(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
+            """Each change is about the square of the last, so none counts after one of √eps."""
+            return jnp.abs(pair[0] - pair[1]) > jnp.finfo(slope.dtype).eps ** 0.5 * pair[0]
+
+        first = jnp.zeros_like(slope) if guess is None else guess
+        above = newton(first)
+        start = jax.lax.cond(
+            above <= 2 * first, lambda: (above, first), lambda: (bound(), -jnp.ones_like(first))
+        )
+        return jax.lax.while_loop(
+            is_falling, lambda u: (jnp.fmin(u[0], newton(u[0])), u[0]), start
+        )[0]

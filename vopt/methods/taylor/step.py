@@ -10,16 +10,19 @@ from vopt._core import checks, extras, programs, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import full_precision
-from vopt.methods.taylor import model
+from vopt.methods.taylor import krylov, model
 from vopt.methods.taylor.regulariser import Regulariser
 
 _SOLVERS = ("auto", "dense", "matrix_free")
-_LARGEST_DENSE = 100
+_LARGEST_MATRIX = 500  # unknowns, beyond which "auto" never forms the Hessian
+# Forming and factorising it costs about as much as this many products for each unknown.
+_PRODUCTS_PER_UNKNOWN = 2
+_RETRY = 64  # once products have cost more than that, they are tried at every so many steps
 
 
 class TaylorState(NamedTuple):
     count: jax.Array
-    curvature: jax.Array  # of f along the last step, from which the next solve starts
+    curvature: jax.Array  # of f along the last step, or 0 if that needed no factorisation
     unsolved: jax.Array  # how many side problems have not converged
 
 
@@ -30,12 +33,17 @@ def _solve(
     x: jax.Array,
     g: jax.Array,
     sigma: jax.Array,
-    curvature: jax.Array,
+    state: TaylorState,
     *,
     p: int,
-    is_dense: bool,
+    solver: str,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return model.minimise(model.TaylorModel(f, x, g, Regulariser(sigma, p), is_dense), curvature)
+    budget = jnp.int32(krylov.MOST_PRODUCTS)
+    if solver == "auto":
+        is_worth_trying = (state.curvature == 0) | (state.count % _RETRY == 0)
+        budget = jnp.where(is_worth_trying, _PRODUCTS_PER_UNKNOWN * (x.size + 1), 0)
+    taylor = model.TaylorModel(f, x, g, Regulariser(sigma, p), solver, budget)
+    return model.minimise(taylor, state.curvature)
 
 
 @picklable
@@ -58,7 +66,7 @@ def taylor_step(
         h: The time step, positive. It may be traced.
         N: The weight of the regulariser, positive.
         solver: "dense" forms the Hessian, and "matrix_free" only its products with vectors.
-            "auto" takes the first up to 100 unknowns.
+            "auto" takes products, and up to 500 unknowns factorises where they would cost more.
 
     Examples:
         >>> import vopt
@@ -84,10 +92,10 @@ def taylor_step(
         if p == 2 or not optax.tree.size(params):
             return trees.cast_like(trees.combine((-1 / sigma, grads)), params), state
         x, unravel = trees.ravel(params)
-        is_dense = solver == "dense" or (solver == "auto" and x.size <= _LARGEST_DENSE)
+        kind = "matrix_free" if solver == "auto" and x.size > _LARGEST_MATRIX else solver
         g = trees.as_vector(trees.cast_like(grads, params))
         flat = programs.capture(lambda x: f(unravel(x)), x)
-        s, curvature, solved = _solve(flat, x, g, sigma, state.curvature, p=p, is_dense=is_dense)
+        s, curvature, solved = _solve(flat, x, g, sigma, state, p=p, solver=kind)
         unsolved = jnp.where(solved, state.unsolved, optax.safe_increment(state.unsolved))
         return unravel(s), TaylorState(state.count, curvature, unsolved)
 
