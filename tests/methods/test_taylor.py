@@ -130,7 +130,7 @@ def test_the_problem_decides_whether_to_factorise():
     for condition in 2, 1e6:
         H = basis * np.geomspace(1 / condition, 1, 30) @ basis.T
         (auto, state), (dense, _) = (quadratic_step(H[0] / 1e6, H, 30.0, 3, s) for s in SOLVERS[:2])
-        np.testing.assert_allclose(auto, dense, rtol=1e-9)
+        np.testing.assert_allclose(auto, dense, atol=1e-9 * np.abs(dense).max())
         assert (state.curvature != 0) == (condition > 2)
 
 

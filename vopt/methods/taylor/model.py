@@ -119,7 +119,7 @@ def _descending(model: TaylorModel, s: jax.Array) -> jax.Array:
 
     def shorten(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
         move = free * 0.5 ** carry[2]
-        before, after = jax.vmap(model.f)(model.x + jnp.stack([0 * move, move]))
+        before, after = jax.vmap(model.f)(jnp.stack([model.x, model.x + move]))
         return move, after <= before + move @ model.g / 2, carry[2] + 1
 
     start = s, jnp.isfinite(s).all(), jnp.zeros((), s.dtype)
