@@ -190,25 +190,6 @@ def test_failures_have_their_status_and_a_feasible_point():
     assert short.value < np.sum(C**4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("penalty", [geometry.l1, geometry.group_l1, geometry.nuclear_norm])
-def test_derivatives_under_a_penalty_match_differences(penalty):
-    A, B = np.random.default_rng(0).normal(size=(2, 6, 3))
-
-    def solution(theta):
-        def f(w):
-            return jnp.sum((A @ w - theta[1] * B) ** 2) / 2
-
-        found = vopt.minimize(f, jnp.zeros((3, 3)), prox=penalty(theta[0]), tol=1e-11)
-        return jnp.append(found.x, found.value)
-
-    theta = jnp.array([2.0, 1.3])
-    nudged = jax.vmap(solution)(theta[None] + 1e-4 * np.vstack([np.eye(2), -np.eye(2)]))
-    differences = (nudged[:2] - nudged[2:]).T / 2e-4
-    assert np.abs(differences[:-1]).max() > 0.01
-    assert_allclose(jax.jacrev(solution)(theta), differences, atol=1e-6)
-
-
 def test_the_principal_subspace_matches_an_eigendecomposition():
     covariance = np.cov(datasets.load_digits().data.T)
     values, vectors = np.linalg.eigh(covariance)

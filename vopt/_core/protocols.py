@@ -14,6 +14,7 @@ from vopt._core import trees
 from vopt._core.types import PyTree
 
 PENALTY_HOOK = "vopt_penalty_hook"
+MOST_NOISE = "vopt_most_noise"  # an extra argument of `update`: no larger change in f is noise
 
 
 @runtime_checkable
@@ -68,16 +69,9 @@ class SolvesSteps(Protocol):
 class Metric(Protocol):
     """An estimate H of the inverse Hessian, for the parameters as one real vector."""
 
-    @property
-    def is_dense(self) -> bool:
-        """Whether it has room for all that it has seen, and so can be trusted in all directions."""
-
     def times(self, v: jax.Array) -> jax.Array: ...
 
     def diagonal(self) -> jax.Array: ...
-
-    def unexplored(self, v: jax.Array) -> jax.Array:
-        """A linear map that keeps any direction whose curvature is unknown, and shrinks others."""
 
 
 @runtime_checkable
@@ -87,10 +81,13 @@ class LearnsMetric(Protocol):
     metric: Metric
 
     def newton_step(self) -> jax.Array:
-        """−H·∇f at the last point, or infinities if that was a trial that it has rejected."""
+        """−H·∇f at the last point that it has accepted."""
 
-    def moved_by_driver(self) -> Self:
-        """The state that takes the next point as it comes, and keeps what it has learned."""
+    def newton_decrement(self) -> jax.Array:
+        """∇f·H·∇f/2, or infinity if that is no guide, as for a trial or with a limited memory."""
+
+    def moved_by_driver(self, afresh: jax.Array) -> Self:
+        """The state that takes the next point as it comes, with or without what it has learned."""
 
 
 def _implements(protocol: type | UnionType, node: PyTree) -> bool:

@@ -142,6 +142,11 @@ def zeros_like(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, as_float(leaf).dtype), tree)
 
 
+def choose(flag: jax.Array, left: PyTree, right: PyTree) -> PyTree:
+    """The left tree if the flag is set. A leaf that both share is spared the choice."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), left, right)
+
+
 def zero_where(flags: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda flag, leaf: jnp.where(flag, 0, leaf), flags, tree)
 
@@ -169,6 +174,10 @@ def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
         return jax.tree.unflatten(structure, cast_like(placed, leaves))
 
     return vector, unravel
+
+
+def count_reals(tree: PyTree) -> int:
+    return sum(jnp.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def as_vector(tree: PyTree) -> jax.Array:

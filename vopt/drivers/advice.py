@@ -3,9 +3,17 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from vopt._core import trees
+from vopt._core.types import PyTree
+
 _BAD_START = "f or its gradient is not finite at the start. Start inside f's domain, off its edge."
+NOISY = (
+    "f looks noisy: its values contradict its gradient, and progress has ended at that level. If f "
+    "calls a solver, such as odeint, tighten the solver's tolerances. Otherwise use float64."
+)
 _FAR_FALL = 1e3  # a run whose f has fallen to this many times its first size has no floor
 
 
@@ -48,6 +56,20 @@ def for_diverged_search(end: End) -> str:
     return (
         "The steps led to where f is not finite, and did not come back. Give the optimizer a "
         "smaller step or leave it out, or keep x in f's domain with a constraint."
+    )
+
+
+def for_plateau(x: PyTree, place: int) -> str:
+    """`place` counts the real entries of x, where a complex leaf has all real parts first."""
+    for path, leaf in jax.tree.leaves_with_path(x):  # noqa: B007
+        if place < trees.count_reals(leaf):
+            break
+        place -= trees.count_reals(leaf)
+    entry = ",".join(map(str, np.unravel_index(place % leaf.size, leaf.shape)))
+    name = f"x{jax.tree_util.keystr(path)}" + f"[{entry}]" * bool(entry)
+    return (
+        f"f has a plateau in {name}: it depends on that unknown, but too faintly here to tell "
+        "where a minimum is, if there is one. Start that unknown elsewhere, or bound it."
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from vopt._core import checks, passengers, programs, trees
@@ -32,11 +33,23 @@ def _value_and_aux(output: PyTree, has_aux: bool) -> tuple[jax.Array, PyTree]:
         raise TypeError(f"With has_aux=True, f must return (value, aux), but returns {found}.")
     value, aux = output if has_aux else (output, None)
     value = jnp.asarray(value) if isinstance(value, int | float) else value
+    value = value.reshape(()) if getattr(value, "size", 0) == 1 else value
     remedy = "Reduce it to one number, for example with jnp.sum."
     if isinstance(output, tuple | list) and not has_aux:
         remedy = "To return (value, aux), pass has_aux=True."
     checks.real_scalar_output("f", value, remedy)
     return trees.as_float(value), passengers.arrays("aux", aux)
+
+
+def _unlabelled(leaf: PyTree) -> PyTree:
+    """The numbers of a pandas Series or DataFrame, as an array."""
+    if not hasattr(leaf, "to_numpy"):
+        return leaf
+    try:
+        array = np.asarray(leaf.to_numpy())
+        return array if array.dtype.kind in "biufc" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"A {type(leaf).__name__} in args must hold numbers: {error}") from error
 
 
 @programs.compiled
@@ -62,7 +75,12 @@ class Loss:
             raise TypeError(
                 f"x0 must be an array, a list of numbers or a pytree of these: {error}"
             ) from error
-        self._f, self._start, self._args, self.has_aux = f, x0, args, bool(has_aux)
+        self._f, self._start, self._args, self.has_aux = (
+            f,
+            x0,
+            jax.tree.map(_unlabelled, args),
+            bool(has_aux),
+        )
         self._programs: dict[tuple[int | None, programs.Types], Program] = {}
         self._may_be_one_way: dict[Program, bool] = {}
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks
+from vopt._core import checks, passengers
 from vopt._core.protocols import SolvesSteps, implementing
 from vopt._core.types import PyTree
 from vopt.drivers import advice
@@ -89,6 +89,10 @@ def _advice(result: "Trajectory | Solution") -> str:
         if result.status == Status.DIVERGED:
             return f"{advice.for_diverged_run(np.ravel(values), int(result.steps))} {said}"
         return said
+    if _is_concrete(result._flat_unknown) and (place := int(result._flat_unknown or 0)) >= 0:
+        return advice.for_plateau(passengers.unknowns(result.x), place)
+    if result._is_noisy:
+        return advice.NOISY
     x, gradient = (
         [np.abs(np.asarray(leaf, complex)) for leaf in jax.tree.leaves(tree) if _is_concrete(leaf)]
         for tree in (result.x, result.gradient)
@@ -104,7 +108,9 @@ def _advice(result: "Trajectory | Solution") -> str:
 
 def _summary(result: PyTree) -> str:
     """One short line for each field that is set, with the status first."""
-    fields = {name: tree for name, tree in vars(result).items() if tree is not None}
+    fields = {
+        name: tree for name, tree in vars(result).items() if tree is not None and name[0] != "_"
+    }
     if _describe(fields.get("next_offset")) == _describe(fields.get("steps", 0)):
         del fields["next_offset"]
     lines = [f"status: {_describe_status(fields.pop('status', None))}"]
@@ -186,5 +192,7 @@ class Solution:
     status: jax.Array
     gradient: PyTree = None
     aux: PyTree = None
+    _flat_unknown: jax.Array | None = None  # its place among the real entries of x, or −1
+    _is_noisy: jax.Array | None = None
 
     __repr__ = _summary

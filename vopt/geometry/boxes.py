@@ -1,6 +1,9 @@
 """Bounds low ≤ x ≤ high on each entry of x."""
 
 import contextlib
+import functools
+import numbers
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -62,15 +65,20 @@ def _as_array(side: PyTree) -> jax.Array | np.ndarray:
     return side
 
 
-def _match(combine: Callable[[jax.Array, jax.Array], PyTree], side: PyTree, x: PyTree) -> PyTree:
+def _match(
+    combine: Callable[[jax.Array, jax.Array], PyTree], absent: float, side: PyTree, x: PyTree
+) -> PyTree:
     """combine(bound, leaf) for each leaf of x. A number bounds all of the subtree that it meets."""
     if trees.is_gap(x):
         return x
+    if isinstance(side, dict) and isinstance(x, dict):
+        side = dict.fromkeys(x, np.array(absent)) | side
+    elif isinstance(x, tuple) and getattr(side, "shape", ()) == (len(x),):
+        side = type(x)(side) if all(getattr(part, "shape", 1) == () for part in x) else side
     if jax.tree_util.all_leaves([side]) or jax.tree_util.all_leaves([x]):
         return jax.tree.map(lambda leaf: combine(_as_array(side), leaf), x)  # type: ignore[arg-type]
-    return jax.tree.map(
-        lambda part, of_x: _match(combine, part, of_x), side, x, is_leaf=lambda n: n is not side
-    )
+    inner = functools.partial(_match, combine, absent)
+    return jax.tree.map(inner, side, x, is_leaf=lambda node: node is not side)
 
 
 def fit(bounds: Bounds, x: PyTree) -> Box:
@@ -80,7 +88,7 @@ def fit(bounds: Bounds, x: PyTree) -> Box:
         return jnp.broadcast_to(jnp.asarray(bound, trees.as_float(leaf).dtype), jnp.shape(leaf))
 
     try:
-        return Box(*(_match(spread, side, x) for side in bounds))
+        return Box(_match(spread, -np.inf, bounds[0], x), _match(spread, np.inf, bounds[1], x))
     except ValueError as error:
         raise ValueError(
             f"The box's low and high do not fit x, of shape {jax.tree.map(jnp.shape, x)}: {error}"
@@ -92,11 +100,15 @@ def _check_not_empty(low: PyTree, high: PyTree) -> None:
         a, b = np.asarray(a), np.asarray(b)
         return bool(((a <= b) & (a < np.inf) & (b > -np.inf)).all())
 
+    if isinstance(low, dict) and isinstance(high, dict):
+        for key in low | high:
+            _check_not_empty(low.get(key, np.array(-np.inf)), high.get(key, np.array(np.inf)))
+        return
     holds = None
     # Either side may be the one with more structure.
     for compare, *sides in (is_interval, low, high), (lambda b, a: is_interval(a, b), high, low):
         with contextlib.suppress(ValueError):
-            holds = jax.tree.leaves(_match(compare, *sides))
+            holds = jax.tree.leaves(_match(compare, np.nan, *sides))
     if holds is None:
         shapes = jax.tree.map(jnp.shape, (low, high))
         raise ValueError(f"low and high must have matching shapes, but have {shapes}.")
@@ -104,15 +116,8 @@ def _check_not_empty(low: PyTree, high: PyTree) -> None:
         raise ValueError("The box is empty: low must be at most high in every entry, and not NaN.")
 
 
-def read(bounds: Bounds) -> Bounds:
+def read(low: PyTree, high: PyTree) -> Bounds:
     """Both sides as checked arrays, with an infinity for each None."""
-    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    # SciPy's list of pairs, one for each unknown, would pass for (low, high) with two unknowns.
-    if not is_pair or (isinstance(bounds, list) and isinstance(bounds[0], tuple | list)):
-        raise TypeError(
-            "bounds must be a tuple (low, high), each a number, None, or shaped as x0 is. For a "
-            "list with one pair for each unknown, as SciPy takes, pass tuple(zip(*pairs))."
-        )
 
     def side(tree: PyTree, infinity: float) -> PyTree:
         closed = jax.tree.map(lambda v: infinity if v is None else v, tree, is_leaf=trees.is_gap)
@@ -122,18 +127,56 @@ def read(bounds: Bounds) -> Bounds:
         except (TypeError, ValueError) as error:
             raise TypeError(f"low and high must hold real numbers: {error}") from error
 
-    low, high = side(bounds[0], -np.inf), side(bounds[1], np.inf)
+    low, high = side(low, -np.inf), side(high, np.inf)
     if not checks.is_traced(low, high):
         _check_not_empty(low, high)
     return low, high
 
 
+def _is_pair(node: PyTree) -> bool:
+    is_two = (isinstance(node, tuple | list) or getattr(node, "ndim", 0) == 1) and len(node) == 2
+    return is_two and all(end is None or isinstance(end, numbers.Real) for end in node)
+
+
+def sides(bounds: PyTree, depth: int) -> Bounds:
+    """Low and high, from any form of `bounds=`. The user's call is `depth` calls above this."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # as SciPy's class has them
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if isinstance(bounds, dict):
+        parts = {
+            key: (None, None) if part is None else sides(part, depth + 2)
+            for key, part in bounds.items()
+        }
+        return {key: low for key, (low, _) in parts.items()}, {
+            key: high for key, (_, high) in parts.items()
+        }
+    is_sequence = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) == 2
+    if is_sequence and len(bounds) and all(map(_is_pair, bounds)):
+        by_pairs = [low for low, _ in bounds], [high for _, high in bounds]
+        ends = np.array(bounds, float)  # with NaN for None
+        is_two = len(bounds) == 2 and not isinstance(bounds, np.ndarray)
+        may_be_sides = is_two and (isinstance(bounds, tuple) or isinstance(bounds[0], np.ndarray))
+        if not may_be_sides:
+            return by_pairs
+        if all(isinstance(pair, tuple) for pair in bounds) and not (ends[:, 0] > ends[:, 1]).any():
+            if (ends[0] > ends[1]).any():
+                return by_pairs
+            if ends[0, 1] != ends[1, 0]:
+                warnings.warn(
+                    f"bounds={bounds} is read as (low, high), and not as a pair for each unknown. "
+                    f"To be clear, pass a list of pairs, {list(bounds)}, or two arrays for low and high.",
+                    stacklevel=depth + 1,
+                )
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(
+            "bounds must be a tuple (low, high), each a number, None, or shaped as x0 is. Or pass "
+            "a list with one pair for each unknown, a dict of bounds, or a scipy.optimize.Bounds."
+        )
+    return bounds[0], bounds[1]
+
+
 def _clip(low: PyTree, high: PyTree, x: PyTree, step: Scalar) -> PyTree:
     return fit((low, high), x).clip(x)
-
-
-def as_prox(bounds: Bounds) -> Prox:
-    return Prox(Partial(_clip, *read(bounds)), Partial(no_penalty))
 
 
 def bounds_of(constraint: object) -> Bounds | None:
@@ -157,4 +200,4 @@ def box(low: PyTree, high: PyTree) -> Prox:
         >>> print(vopt.geometry.box(0, [1, 5])([3.0, -2.0], 1.0))
         [1. 0.]
     """
-    return as_prox((low, high))
+    return Prox(Partial(_clip, *read(low, high)), Partial(no_penalty))

@@ -197,7 +197,7 @@ def _shrink_spectrum(x: jax.Array, by: jax.Array) -> jax.Array:
 
 
 def _size_of_spectrum(x: jax.Array, weight: Scalar) -> jax.Array:
-    return weight * jnp.linalg.svdvals(_matrices(x)).sum()
+    return weight * spectrum.total(_matrices(x))
 
 
 def nuclear_norm(weight: Scalar) -> Prox:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from vopt._core.vectors import full_precision
 
+_ROUNDINGS = 100  # of the largest singular value, below which one is 0
+
 
 @jax.custom_jvp
 @full_precision()
@@ -36,3 +38,19 @@ def _shrink_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     slope = left @ (inside @ right + share.mT * (rows - core @ right))
     slope += (share * (columns - left @ core) - dby * kept * left) @ right
     return left * shrunk @ right, slope
+
+
+@jax.custom_jvp
+def total(x: jax.Array) -> jax.Array:
+    """The sum of the singular values. Its derivatives are those among matrices of the same rank."""
+    return jnp.linalg.svdvals(x).sum()
+
+
+@total.defjvp
+def _total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x,), (dx,) = primals, tangents
+    spectrum = jnp.linalg.svdvals(jax.lax.stop_gradient(x))
+    is_zero = spectrum <= _ROUNDINGS * jnp.finfo(spectrum.dtype).eps * spectrum[..., :1]
+    by = jnp.where(is_zero, spectrum.max(initial=0) + 1, spectrum).min(initial=jnp.inf) / 2
+    slope = (x - shrink(x, by)) / by.astype(x.dtype)  # U·Vᴴ, over the values that are not 0
+    return total(x), jnp.sum(slope.conj() * dx).real

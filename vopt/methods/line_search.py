@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import trees
+from vopt._core.types import Scalar
 
 FIRST_MOVE = 0.3  # of a method that knows no curvature yet, as a share of the size of x
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's condition is φ(t) ≤ −_SUFFICIENT_DECREASE·t
@@ -19,7 +20,7 @@ _STRONG_CURVATURE = 0.3  # and his strong one is |φ′(t)| ≤ _STRONG_CURVATUR
 # Conjugacy needs exact searches, and on a parabola, where it pays most, one more trial is exact.
 _PARABOLA_MISFIT, _CURVATURE_ON_PARABOLA, _TRIALS_ON_PARABOLA = 1e-4, 1e-3, 4
 _ROUNDINGS = 100  # a change in f of fewer roundings than this is taken for noise
-_MOST_TRIALS = 30
+_MOST_TRIALS, _PATIENT_TRIALS = 30, 3
 _GROWTH = 10.0  # of t from one trial to the next, at most
 _SLOW_SHRINKING = 2 / 3  # a bracket that keeps more than this share of its width is halved
 _MARGIN = 0.01  # the least share of its range by which a trial differs from the earlier ones
@@ -59,6 +60,7 @@ def observe(
     decrease: jax.Array,
     relative_length: jax.Array,
     eps: float,
+    most_noise: Scalar = jnp.inf,
 ) -> Trial:
     """The trial at t, with its rise read from the slopes where rounding would hide it in f.
 
@@ -69,6 +71,7 @@ def observe(
         decrease: −∇f·d at the origin.
         relative_length: The size of d over that of x.
         eps: The precision of f.
+        most_noise: A bound on the noise in f, if one is known.
     """
     change = values[1] - values[0]
     rise, slope = change / decrease, derivative / decrease
@@ -76,7 +79,9 @@ def observe(
     # Where large terms of f cancel, its size says nothing of its noise, which is then about
     # eps·curvature·|x|². That can hide the rise of a short move, though not a jump.
     length = relative_length / eps ** (1 / 3)
-    is_cancelled = (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
+    is_cancelled = (
+        (t * length < 1) & (jnp.abs(rise) * length**2 < 1) & (jnp.abs(change) <= most_noise)
+    )
     return Trial(t, jnp.where(is_rounding | is_cancelled, parabola_rise(t, slope), rise), slope)
 
 
@@ -124,6 +129,9 @@ def refine(search: Search, trial: Trial) -> Search:
     width_before = search.long.t - search.short.t
     slow = (search.long.t > 0) & (long.t - short.t > _SLOW_SHRINKING * width_before)
     inside = jnp.where(slow, 0.5, jnp.clip(jnp.nan_to_num(share, nan=0.1), _MARGIN, 1 - _MARGIN))
+    # From a plateau a cubic comes back by only two thirds, and the slope may be very far away.
+    hastened = jnp.fmin(inside, 0.5 ** (search.trials - _PATIENT_TRIALS).astype(inside.dtype))
+    inside = jnp.where(short.t > 0, inside, jnp.maximum(hastened, _MARGIN))
     beyond = jnp.where(share > 1, a.t + share * (b.t - a.t), jnp.inf)
     t = jnp.where(
         bracketed,

@@ -10,7 +10,8 @@ import optax
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
 from vopt._core.trees import as_vector
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
+from vopt._core.protocols import MOST_NOISE
 from vopt._core.vectors import dot, max_norm
 from vopt.geometry import boxes
 from vopt.geometry.boxes import Bounds, Box
@@ -21,6 +22,10 @@ from vopt.methods.secant import InverseHessian
 MOST_DENSE = 100  # unknowns
 DEFAULT_MEMORY = 10  # pairs, beyond that
 _FIRST_MOVE = 0.5  # as a share of each entry's size
+# Effects of an entry on f, by its slope and as multiples of f: the most that its size can have if
+# that is its unit, and what its unit is otherwise taken to have.
+_MOST_EFFECT, _USUAL_EFFECT = 10, 0.3
+_FIRST_DECREASE = 0.2  # the share of what its slope promises by which a first step must lower f
 _TROUBLE = 2  # trials on one line
 _STRAIGHT = 0.5  # the share by which the slope may have changed on a line that counts as straight
 _MOST_CORRECTION = 10.0  # the factor by which values of f may overrule a pair's curvature
@@ -47,18 +52,26 @@ class QuasiNewtonState(NamedTuple):
         return optax.tree.where(self.count == 0, params, origin)
 
     def newton_step(self) -> jax.Array:
-        is_new_line = (self.search.trials == 0) & (self.line.decrease >= 0)
-        return jnp.where(is_new_line, as_vector(self.line.direction), jnp.inf)
+        return as_vector(self.line.direction)
 
-    def moved_by_driver(self) -> Self:
-        return self._replace(line=self.line._replace(decrease=jnp.zeros_like(self.line.decrease)))
+    def newton_decrement(self) -> jax.Array:
+        is_guide = (self.search.trials == 0) & (self.line.decrease >= 0) & self.metric.is_dense
+        return jnp.where(is_guide, self.line.decrease / 2, jnp.inf)
+
+    def moved_by_driver(self, afresh: jax.Array) -> Self:
+        line, H = self.line._replace(decrease=jnp.zeros_like(self.line.decrease)), self.metric
+        learned = H.pairs, H.profile, H.step_squares
+        pairs, profile, squares = (jnp.where(afresh, 0, part) for part in learned)
+        return self._replace(
+            line=line, metric=H._replace(pairs=pairs, profile=profile, step_squares=squares)
+        )
 
 
 class BoundedQuasiNewtonState(QuasiNewtonState):
     is_constrained = True
 
 
-def _starting_scaling(x: jax.Array, grad: jax.Array, is_dense: bool) -> jax.Array:
+def _starting_scaling(x: jax.Array, value: jax.Array, grad: jax.Array, is_dense: bool) -> jax.Array:
     """A diagonal for the first step, which takes the size of each entry of x for its unit."""
     size, slope = jnp.abs(x), jnp.abs(grad)
     if not is_dense:
@@ -70,6 +83,9 @@ def _starting_scaling(x: jax.Array, grad: jax.Array, is_dense: bool) -> jax.Arra
         power = jnp.nan_to_num(-jnp.sum(spread * logs[1]) / jnp.sum(spread**2)).clip(0, 1)
         size = jnp.where(size > 0, max_norm(size) * (size / max_norm(size)) ** power, 0)
     size = jnp.where(size > 0, size, jnp.where(max_norm(size) > 0, max_norm(size), 1))
+    # An entry such as a time stamp is far larger than its unit, which then shows in its slope.
+    is_offset = (size * slope > _MOST_EFFECT * jnp.abs(value)) & (value != 0)
+    size = jnp.where(is_offset, _USUAL_EFFECT * jnp.abs(value) / slope, size)
     effect = max_norm(size * slope)
     return _FIRST_MOVE * size * (size / jnp.where(effect > 0, effect, 1))
 
@@ -82,7 +98,9 @@ def _curvature_correction(trial: Trial, value: jax.Array, line: Line, eps: float
     return jnp.where(is_clear & (line.decrease > 0), factor, 1)
 
 
-def _observe(state: QuasiNewtonState, here: Line, box: Box | None, eps: float) -> Trial:
+def _observe(
+    state: QuasiNewtonState, here: Line, box: Box | None, noise: Scalar, eps: float
+) -> Trial:
     line, unit = state.line, jnp.sqrt(state.metric.scaling)
     # The path bends where it meets a bound, and goes on without that entry.
     onward = line.direction
@@ -90,14 +108,19 @@ def _observe(state: QuasiNewtonState, here: Line, box: Box | None, eps: float) -
         onward = trees.zero_where(box.blocks(here.origin, onward), onward)
     length = max_norm(as_vector(line.direction) / unit) / max_norm(as_vector(line.origin) / unit)
     values, derivative = (line.value, here.value), dot(onward, here.gradient)
-    trial = line_search.observe(state.search.t, values, derivative, line.decrease, length, eps)
+    trial = line_search.observe(
+        state.search.t, values, derivative, line.decrease, length, eps, noise
+    )
     # Along a flat direction, the noise of the steep ones can hide the change of f over a long move.
     # A search that is in trouble believes a slope that has hardly changed, rather than the value.
     is_straight = (state.search.trials >= _TROUBLE) & (jnp.abs(trial.slope + 1) < _STRAIGHT)
     by_slope = line_search.parabola_rise(trial.t, trial.slope)
-    return trial._replace(
-        rise=jnp.where(is_straight & (trial.rise < jnp.inf), by_slope, trial.rise)
-    )
+    rise = jnp.where(is_straight & (trial.rise < jnp.inf), by_slope, trial.rise)
+    # The first step is a guess. If f has fallen little and is level, it may have left the valley.
+    promised = dot(trees.subtract(here.origin, line.origin), line.gradient) / line.decrease
+    is_level = (state.metric.pairs == 0) & (jnp.abs(trial.slope) < _STRAIGHT)
+    is_wild = is_level & (rise > _FIRST_DECREASE * promised)
+    return trial._replace(rise=jnp.where(is_wild, jnp.maximum(rise, 0), rise))
 
 
 def _learn(
@@ -121,7 +144,10 @@ def _learn(
     factor = H.factor * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
     profile, factor = jax.lax.cond(
         done & (max_norm(H.step_squares) == 0),  # nothing is known of the curvature yet
-        lambda: (_starting_scaling(x, as_vector(free_gradient), H.is_dense), jnp.ones_like(factor)),
+        lambda: (
+            _starting_scaling(x, here.value, as_vector(free_gradient), H.is_dense),
+            jnp.ones_like(factor),
+        ),
         lambda: (H.profile, factor),
     )
     return H._replace(profile=profile, factor=factor)
@@ -155,7 +181,7 @@ def _move_within(x: jax.Array, to: jax.Array, low: jax.Array, high: jax.Array) -
 
 @functools.partial(jax.jit, static_argnames="eps")
 def _advance(
-    state: QuasiNewtonState, here: Line, box: Box | None, eps: float
+    state: QuasiNewtonState, here: Line, box: Box | None, noise: Scalar, eps: float
 ) -> tuple[PyTree, QuasiNewtonState]:
     """Go on along the line, or learn from it and start a new one. `here` is the latest trial."""
     x, line, search = here.origin, state.line, state.search
@@ -163,13 +189,14 @@ def _advance(
         inside = box.clip(x)
         here = here._replace(origin=inside, gradient=box.finite_gradient(inside, here.gradient))
     fixed_state, fixed, fixed_box = jax.lax.stop_gradient((state, here, box))
-    trial = _observe(fixed_state, fixed, fixed_box, eps)
+    trial = _observe(fixed_state, fixed, fixed_box, noise, eps)
     done = line_search.meets_weak_wolfe(trial) | line_search.is_spent(search)
     done = (done | (line.decrease <= 0)) & trees.all_finite((here.value, here.gradient))
 
     metric = _learn(fixed_state, fixed, trial, fixed_box, done, eps)
     turned = _new_line(here, metric, box), line_search.begin(line.value.dtype)
     line, search = optax.tree.where(done, turned, (line, line_search.refine(search, trial)))
+    metric = secant.spread(metric, x)
     state = type(state)(optax.safe_increment(state.count), line, search, metric)
     if box is None:
         return trees.subtract(_trial_point(state, None), x), state
@@ -198,7 +225,7 @@ def quasi_newton(
     Args:
         memory: How many pairs (s, y) to keep. With at least as many as there are unknowns, H is
             dense and holds them all. By default it is dense up to 100 unknowns, and then keeps 10.
-        bounds: (low, high), each a number, None, or shaped as the parameters are.
+        bounds: As for `minimize`.
 
     Examples:
         >>> import vopt
@@ -208,25 +235,25 @@ def quasi_newton(
         [0.5  0.25]
     """
     memory = None if memory is None else checks.whole("memory", memory, 1)
-    bounds = None if bounds is None else boxes.read(bounds)
+    bounds = None if bounds is None else boxes.read(*boxes.sides(bounds, depth=3))
 
     def init(params: PyTree) -> QuasiNewtonState:
-        dtype, leaves = trees.real_dtype(params), jax.tree.leaves(params)
-        unknowns = sum(jnp.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves)
+        dtype, unknowns = trees.real_dtype(params), trees.count_reals(params)
         pairs = memory or (unknowns if unknowns <= MOST_DENSE else DEFAULT_MEMORY)
         origin, direction, gradient = (trees.zeros_like(params) for _ in range(3))
         line = Line(origin, direction, gradient, jnp.zeros((), dtype), jnp.zeros((), dtype))
         State = QuasiNewtonState if bounds is None else BoundedQuasiNewtonState
-        metric = secant.blank(unknowns, pairs, dtype)
+        metric = secant.spread(secant.blank(unknowns, pairs, dtype), params)
         return State(jnp.zeros((), jnp.int32), line, line_search.begin(dtype), metric)
 
     def update(
-        grads: PyTree, state: QuasiNewtonState, params: PyTree = None, **extra: object
+        grads: PyTree, state: QuasiNewtonState, params: PyTree = None, **extra: Scalar
     ) -> tuple[PyTree, QuasiNewtonState]:
         value, line = extras.value("quasi_newton", params, extra), state.line
         eps = float(max(jnp.finfo(line.value.dtype).eps, jnp.finfo(value.dtype).eps))
         here = trees.cast_like(line._replace(origin=params, gradient=grads, value=value), line)
         box = None if bounds is None else boxes.fit(bounds, here.origin)
-        return _advance(state, here, box, eps)
+        noise = jnp.asarray(extra.get(MOST_NOISE, jnp.inf), line.value.dtype)
+        return _advance(state, here, box, noise, eps)
 
     return optax.GradientTransformationExtraArgs(init, update)

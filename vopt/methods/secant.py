@@ -5,13 +5,16 @@ diagonal start D, that makes H = Vᵀ·D·V + A, where V and A depend on the pai
 apart from D, so that a better D can be put under all the pairs at every step.
 """
 
+import math
 from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import PartitionSpec
 
+from vopt._core.types import PyTree
 from vopt._core.vectors import full_precision, max_norm
 
 _FORGETTING = 0.8  # what each new pair leaves of the weight of the older ones in D
@@ -40,9 +43,6 @@ class _Dense(NamedTuple):
     def diagonal(self, D: jax.Array) -> jax.Array:
         return _times(self.V.T**2, D) + jnp.abs(jnp.diagonal(self.A))
 
-    def unexplored(self, v: jax.Array) -> jax.Array:
-        return _times(self.V.T, v)
-
 
 class _Limited(NamedTuple):
     """V = I − Yᵀ·W and A = Wᵀ·W, with a row for each of the latest pairs: this is L-BFGS.
@@ -54,19 +54,28 @@ class _Limited(NamedTuple):
     Y: jax.Array
 
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
-        oldest, W = pairs % len(self.W), self.W - jnp.outer(self.W @ y, s)
-        return jnp.where(pairs == 0, 0, W).at[oldest].set(s), self.Y.at[oldest].set(y)
+        is_oldest = (jnp.arange(len(self.W), dtype=pairs.dtype) == pairs % len(self.W))[:, None]
+        W = jnp.where(pairs == 0, 0, self.W - jnp.outer(_product(self.W, y), s))
+        if not any(jax.typeof(W).sharding.spec):  # a row is then written in place
+            return jnp.where(is_oldest, s[None], W), self.Y.at[pairs % len(W)].set(y)
+        return jnp.where(is_oldest, s[None], W), jnp.where(is_oldest, y[None], self.Y)
 
     def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
-        Wv = self.W @ v
-        middle = D * (v - Wv @ self.Y)
-        return middle + (Wv - self.Y @ middle) @ self.W
+        Wv = _product(self.W, v)
+        middle = D * (v - _product(Wv, self.Y))
+        return middle + _product(Wv - _product(self.Y, middle), self.W)
 
     def diagonal(self, D: jax.Array) -> jax.Array:
         return D  # an estimate; the exact one would cost as much as many steps
 
-    def unexplored(self, v: jax.Array) -> jax.Array:
-        return v - (self.Y @ v) @ self.W
+
+@full_precision()
+def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Of a vector and a matrix that may be sharded. Every device gets the whole result."""
+    split = [kind.sharding for kind in map(jax.typeof, (left, right)) if any(kind.sharding.spec)]
+    return jnp.dot(
+        left, right, out_sharding=split[0].update(spec=PartitionSpec()) if split else None
+    )
 
 
 def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
@@ -99,17 +108,11 @@ class InverseHessian(NamedTuple):
     def _form(self) -> _Dense | _Limited:
         return (_Dense if self.is_dense else _Limited)(*self.matrices)
 
-    @full_precision()
     def times(self, v: jax.Array) -> jax.Array:
         return self._form.times(self.scaling, v)
 
     def diagonal(self) -> jax.Array:
         return self._form.diagonal(self.scaling)
-
-    @full_precision()
-    def unexplored(self, v: jax.Array) -> jax.Array:
-        """Vᵀ·v. A direction in which no pair has seen any curvature is left as it is."""
-        return self._form.unexplored(v)
 
 
 def blank(unknowns: int, memory: int, dtype: jax.typing.DTypeLike) -> InverseHessian:
@@ -118,6 +121,25 @@ def blank(unknowns: int, memory: int, dtype: jax.typing.DTypeLike) -> InverseHes
     profile, *squares = (jnp.zeros(unknowns, dtype) for _ in range(3))
     pairs, factor, typical = jnp.zeros((), jnp.int32), jnp.ones((), dtype), jnp.zeros((), dtype)
     return InverseHessian(pairs, (first, second), profile, factor, typical, *squares)
+
+
+def spread(H: InverseHessian, params: PyTree) -> InverseHessian:
+    """A limited memory split over the devices that share the parameters, if it divides evenly."""
+    for sharding in (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(params)):
+        axes = tuple(jax.tree.leaves(tuple(sharding.spec))) or sharding.mesh.auto_axes
+        if (
+            axes
+            and not H.is_dense
+            and not len(H.profile) % math.prod(sharding.mesh.shape[a] for a in axes)
+        ):
+            place = jax.reshard if any(sharding.spec) else jax.lax.with_sharding_constraint
+            columns = sharding.update(spec=PartitionSpec(None, axes))
+            return H._replace(
+                matrices=jax.jit(lambda m, _: place(m, columns), keep_unused=True)(
+                    H.matrices, params
+                )
+            )  # noqa: B023
+    return H
 
 
 def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:
@@ -149,7 +171,6 @@ def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> Inverse
     return H._replace(factor=factor_for(H.scaling))
 
 
-@full_precision()
 def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
     """H after a pair, if that is wanted and f curves upward along it."""
     chex.assert_equal_shape([s, y, H.profile])

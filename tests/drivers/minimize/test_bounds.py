@@ -1,14 +1,17 @@
 """`minimize` in a box, against closed forms and SciPy."""
 
+import warnings
+
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import lsq_linear
+from scipy.optimize import Bounds, lsq_linear
 
 import vopt
 from vopt import Status, geometry
@@ -52,11 +55,39 @@ def test_an_entropy_that_has_no_gradient_on_the_bound():
     [
         {"prox": geometry.box((0, 1), (2, 3))},
         {"bounds": ([0, 1], np.array([2, 3]))},
-        {"bounds": ((None, 1), (None, None))},
+        {"bounds": ((0, 1), None)},
+        {"bounds": [(None, None), (1, None)]},
+        {"bounds": np.array([[0, 2], [1, 3]])},
+        {"bounds": Bounds([0, 1], np.inf)},
     ],
 )
 def test_sides_as_tuples_lists_and_arrays(options):
     assert_allclose(vopt.minimize(lambda x: x @ x, [5, 7], **options).x, [0, 1], atol=1e-9)
+
+
+def test_two_pairs_keep_their_meaning_and_warn_where_it_is_in_doubt():
+    def solve(bounds, x0=(3, 3)):
+        return vopt.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2, x0, bounds=bounds).x
+
+    with pytest.warns(UserWarning, match="list of pairs") as caught:
+        assert_allclose(solve(((0, 2), (0.5, 3))), [0.5, 2])
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert_allclose(solve([(0, 2), (0.5, 3)]), [1, 1])
+        assert_allclose(solve(((2, 3), (0, 0.5))), [2, 0.5])  # as (low, high) it would be empty
+        assert_allclose(solve(((2, 0), (3, 0.5))), [2, 0.5])  # and this one as pairs
+
+
+@pytest.mark.parametrize("bounds", [{"u": (2, None), "v": (None, 0)}, ({"u": 2}, {"v": 0})])
+def test_a_dict_bounds_some_keys_and_f_takes_what_scipy_does(bounds):
+    def f(x, series, frame):
+        return sum((v - series[0] * frame[1, 0]) ** 2 for v in x.values())[None]
+
+    data = pd.Series([0.5]), pd.DataFrame({"a": [9, 2], "b": [True, False]})
+    found = vopt.minimize(f, dict.fromkeys("uvw", 5.0), bounds=bounds, args=data)
+    chex.assert_trees_all_close(found.x, {"u": 2.0, "v": 0.0, "w": 1.0})
+    with pytest.raises(ValueError, match="do not fit x"):
+        vopt.minimize(f, {"u": 1.0}, bounds=bounds, args=data)
 
 
 @pytest.mark.slow
@@ -116,7 +147,8 @@ def test_the_derivative_beside_an_infinite_slope():
     ("options", "error", "message"),
     [
         ({"bounds": 0.0}, TypeError, "bounds must be a tuple"),
-        ({"bounds": [(0, 1), (2, 3)]}, TypeError, "as SciPy takes"),
+        ({"bounds": [(0, 1), (3, 2)]}, ValueError, "box is empty"),
+        ({"bounds": [(0, 1)] * 3}, ValueError, "do not fit x"),
         ({"bounds": (1, 0)}, ValueError, "box is empty"),
         ({"bounds": ([0, 0, 0], 1)}, ValueError, "do not fit x"),
         ({"bounds": (0, 1), "prox": geometry.l1(1)}, ValueError, "Choose one"),

@@ -212,9 +212,14 @@ def test_narrow_dtypes_under_strict_promotion(dtype):
 def test_a_sharded_start(axis_type):
     mesh = jax.make_mesh((2,), ("d",), axis_types=(axis_type,))
     x0 = jax.device_put(jnp.arange(4.0), NamedSharding(mesh, PartitionSpec("d")))
+    limited = vopt.quasi_newton(memory=3)
     with jax.set_mesh(mesh):
-        solution = vopt.minimize(lambda x: jnp.cosh(x - 1).sum(), x0)
-    assert_allclose(solution.x, 1)
+        for optimizer in None, limited:
+            found = vopt.minimize(lambda x: jnp.cosh(x - 1).sum(), x0, optimizer=optimizer)
+            assert_allclose(found.x, 1)
+        state = vopt.run(lambda x: jnp.cosh(x - 1).sum(), x0, limited, 3).state
+    for matrix in *state.metric.matrices, *limited.init(x0).metric.matrices:
+        assert matrix.addressable_shards[0].data.shape == (3, 2)
 
 
 def bowl(x):

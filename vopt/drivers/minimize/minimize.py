@@ -4,13 +4,15 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import checks, programs, trees
-from vopt._core.protocols import Constrained, implementing
+from vopt._core.protocols import MOST_NOISE, Constrained, implementing, learner_of_metric
+from vopt._core.vectors import max_norm
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt.drivers import updates
-from vopt.drivers.minimize import landscapes, rounds, solve
+from vopt.drivers.minimize import objectives, search, tolerance
 from vopt.drivers.objective import Loss
 from vopt.drivers.results import Solution
 from vopt.geometry import boxes, manifolds
@@ -44,11 +46,14 @@ def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
 
 
 @programs.compiled
-def _differentiable(landscape: landscapes.Free, found: solve.Found) -> Solution:
-    solution = found.solution
-    x, value = landscape.differentiable(solution.x, solution.value, found.widths)
+def _differentiable(objective: objectives.Free, solution: Solution, state: PyTree) -> Solution:
+    widths = None
+    if learner := learner_of_metric(state):
+        widths = jnp.sqrt(learner.metric.diagonal())
+        widths = jnp.where(widths > 0, widths / max_norm(widths), 1)
+    x, value = objective.differentiable(solution.x, solution.value, widths)
     # Without a constraint the gradient stays 0 as the minimiser moves.
-    gradient = landscape.evaluate(x)[1] if landscape.is_constrained else solution.gradient
+    gradient = objective.evaluate(x)[1] if objective.is_constrained else solution.gradient
     return dataclasses.replace(solution, x=x, value=value, gradient=gradient)
 
 
@@ -77,9 +82,10 @@ def minimize(
             infinite outside its domain.
         x0: The start: any pytree. A list of plain numbers is read as one array, and whole
             numbers as floats. Leaves that are not numbers ride along unchanged.
-        tol: The error to aim for in each entry of x, relative to that entry's own size. It does
-            not depend on the scale of f. The default is the square root of the dtype's precision:
-            1.5e-8 for float64 and 3.5e-4 for float32. With 0, the search goes on until it stalls.
+        tol: The error to aim for in each entry of x, relative to that entry's own size. The
+            decrease still to come must be as negligible, whatever the scale of f. The default is
+            the square root of the dtype's precision: 1.5e-8 for float64 and 3.5e-4 for float32.
+            With 0, the search goes on until it stalls.
         max_steps: The most updates to make.
         optimizer: Any optax transform. The default is `quasi_newton`, or `adaptive_momentum`
             on a manifold and with a prox other than a box.
@@ -89,12 +95,13 @@ def minimize(
         manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.
         has_aux: Whether f returns (value, aux). `Solution.aux` is then aux at the solution.
         bounds: (low, high), to keep low ≤ x ≤ high. Each is a number, None, or shaped as x0 is.
-            f is never evaluated outside of them.
+            Or a list with a pair for each unknown, a dict of bounds for some of x0's keys, or a
+            `scipy.optimize.Bounds`. f is never evaluated outside of them.
         progress: Whether to count the evaluations in a bar. Under `jit` or `vmap` there is none.
 
     Returns:
-        A `Solution`. Its status is `CONVERGED` if x has stopped moving by more than `tol`, and
-        the gradients around it show no way further down. With any other status it holds the
+        A `Solution`. Its status is `CONVERGED` if Newton's step from x is within `tol`, and f
+        shows no way further down. With any other status it holds the
         best point so far.
 
     Examples:
@@ -111,24 +118,30 @@ def minimize(
     x0 = loss.x0
     if bounds is not None and (prox is not None or manifold is not None):
         raise ValueError("bounds together with prox or manifold is not supported. Choose one.")
-    constraint = choose(prox if bounds is None else boxes.as_prox(bounds), manifold)
+    constraint = choose(
+        prox if bounds is None else boxes.box(*boxes.sides(bounds, depth=2)), manifold
+    )
     optimizer = _default_method(constraint) if optimizer is None else optimizer
     checks.transform("optimizer", optimizer)
-    tol = -1.0 if tol is None else checks.non_negative("tol", tol)
+    tol = None if tol is None else checks.non_negative("tol", tol)
     budget = np.int32(checks.whole("max_steps", max_steps, 0))
     if manifold is not None:
         manifolds.check_start(manifold, x0)
     init = updates.initialiser(optimizer, x0)
     _check_constraints(init.code.shapes, constraint)
 
-    evaluate = programs.capture(loss.value_and_grad, x0)
-    update = programs.capture(
-        functools.partial(updates.update, loss.value, optimizer),
-        x0,
-        init.code.shapes,
-        *evaluate.code.shapes,
+    def update(x: PyTree, state: PyTree, *found: PyTree) -> tuple[PyTree, PyTree]:
+        value, grad, noise = found
+        extra = {MOST_NOISE: noise} if learner_of_metric(state) else {}
+        return updates.update(loss.value, optimizer, x, state, value, grad, **extra)
+
+    objective = objectives.capture(loss, constraint, init.code.shapes)
+    value, grad = objective.evaluate.code.shapes
+    tol = tolerance.precision((x0, value)) ** 0.5 if tol is None else tol
+    step = programs.capture(update, x0, init.code.shapes, value, grad, value)
+    solution, state = search.solve(
+        search.Task(objective, init, step, x0, tol, budget), bool(progress)
     )
-    landscape = landscapes.capture(evaluate, constraint, x0, init.code.shapes)
-    found = solve.search(rounds.Task(landscape, init, update, x0, tol, budget), bool(progress))
-    solution = _differentiable(landscape, found) if checks.is_traced(landscape) else found.solution
+    if checks.is_traced(objective):
+        solution = _differentiable(objective, solution, state)
     return dataclasses.replace(solution, x=loss.whole(solution.x), aux=loss.aux(solution.x))

@@ -1,11 +1,11 @@
 """What `minimize` needs to know of f, with or without a constraint.
 
-A landscape is a pytree of programs, so it is compiled by what it computes.
+Each kind of objective is a pytree of programs, so it is compiled by what it computes.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,25 @@ from vopt.drivers.minimize.implicit import Minimum, Widths
 from vopt.geometry import boxes, manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
+from vopt.geometry.proximal import Prox
+from vopt.drivers.objective import Loss
 
 Uphill = Callable[[PyTree, PyTree], PyTree]  # of a point and the gradient of f there
 
+_HELD = 0.01  # the share of a move that may be left of it by rounding
 _ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient is noise
+
+
+class Point(NamedTuple):
+    x: PyTree
+    grad: PyTree  # of f
+    value: jax.Array  # with the penalty, if that is known
+    rank: jax.Array  # the value by which points are compared
+    steepness: jax.Array  # the largest entry of the uphill direction
+
+    @property
+    def is_finite(self) -> jax.Array:
+        return jnp.isfinite(self.rank) & jnp.isfinite(self.steepness)
 
 
 @jax.tree_util.register_dataclass
@@ -32,8 +47,13 @@ _ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient
 class Free:
     evaluate: Program  # x → f and its gradient
     is_constrained: ClassVar[bool] = False
-    # Otherwise iterates may be infeasible, and the reported point is judged once in a round.
-    judges_iterates: ClassVar[bool] = True
+    # Otherwise the optimiser's reported point is evaluated now and then, and judged in their place.
+    has_feasible_iterates: ClassVar[bool] = True
+
+    def point(self, x: PyTree) -> Point:
+        value, grad = self.evaluate(x)
+        total = self.total(x, value)
+        return Point(x, grad, total, self.rank(total), max_norm(self.uphill(x, grad)))
 
     def feasible(self, x: PyTree) -> PyTree:
         """A feasible point near x."""
@@ -108,7 +128,7 @@ class OnManifold(Free):
     project: Program
     retract: Program
     is_constrained: ClassVar[bool] = True
-    judges_iterates: ClassVar[bool] = False
+    has_feasible_iterates: ClassVar[bool] = False
 
     def feasible(self, x: PyTree) -> PyTree:
         return self.retract(x, trees.zeros_like(x))
@@ -140,7 +160,7 @@ class Composite(Free):
     prox: Program
     penalty: Program | None  # None if it is not known
     is_constrained: ClassVar[bool] = True
-    judges_iterates: ClassVar[bool] = False
+    has_feasible_iterates: ClassVar[bool] = False
 
     def feasible(self, x: PyTree) -> PyTree:
         return self.prox(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
@@ -180,15 +200,16 @@ class Composite(Free):
         return jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
 
     def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
-        """Entries that the move would take to a kink are held, and no step reaches another."""
+        """Entries that the map holds on a kink stay there, and no step reaches another kink."""
         length, steepness = max_norm(move), max_norm(self.uphill(x, grad))
         eta, z, y = self._trial_step(x, grad, length / steepness)
         out, back = (
             trees.subtract(self.prox(trees.combine((1, z), (sign, move)), eta), y)
             for sign in (1, -1)
         )
-        # Away from a kink the map answers a move and its opposite with opposite moves.
-        free = jax.tree.map(lambda a, b: jnp.abs(a + b) < jnp.abs(a - b) / 4, out, back)
+        # An entry that lies on a kink with nothing to press it there can still move one way.
+        out = jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < jnp.abs(b) / 2, b, a), out, back)
+        free = jax.tree.map(lambda a, asked: jnp.abs(a) > _HELD * jnp.abs(asked), out, move)
         zeros = trees.zeros_like(x)
 
         def where_free(tree: PyTree, other: PyTree) -> PyTree:
@@ -205,29 +226,71 @@ class Composite(Free):
         """With x = prox(z), the condition is η·∇f(x) + z − x = 0.
 
         Its Jacobian turns symmetric when multiplied by that of the proximal map, which also
-        drops the directions of z that do not move x.
+        drops the directions of z that do not move x. A ridge on those keeps it regular.
         """
         eta, z, y = jax.lax.stop_gradient(self)._stable_step(x)
 
         def condition(z: PyTree) -> tuple[PyTree, tuple[jax.Array, PyTree]]:
             point = self.prox(z, eta)
             value, grad = self.evaluate(point)
-            return point, (value, trees.combine((eta, grad), (1, z), (-1, point)))
+            return point, (
+                self.total(point, value),
+                trees.combine((eta, grad), (1, z), (-1, point)),
+            )
 
         def symmetric(condition: Callable[[PyTree], PyTree], z: PyTree) -> tuple[jax.Array, PyTree]:
-            _, jacobian, (value, residual) = jax.linearize(condition, z, has_aux=True)
-            return value, jacobian(residual)
+            point, jacobian, (value, residual) = jax.linearize(condition, z, has_aux=True)
+            ridge = float(jnp.finfo(eta.dtype).eps) ** 0.75
+            return value, trees.combine((1, jacobian(residual)), (ridge, trees.subtract(z, point)))
 
         root = trees.add(x, trees.subtract(z, y))
-        z, _ = implicit.as_root(condition, root, value, widths, symmetric)
+        z, value = implicit.as_root(condition, root, value, widths, symmetric)
         x = trees.with_slope_of(self.prox(z, eta), x)
-        return x, self.total(x, self.evaluate(x)[0])
+        # Without its penalty f is not stationary, and changes with x too.
+        return x, self.evaluate(x)[0] if self.penalty is None else value
 
 
-def capture(evaluate: Program, constraint: Constraint | None, x: PyTree, state: PyTree) -> Free:
+def _from_above(loss: Loss, is_on_edge: PyTree, x: PyTree) -> tuple[jax.Array, PyTree]:
+    """f and its gradient, as limits from above where an entry is 0 and the edge may lie there.
+
+    A term such as 0·log x has a slope there, though its formula gives 0/0.
+    """
+
+    def lift(flag: jax.Array, leaf: jax.Array) -> jax.Array:
+        return leaf + jnp.where(flag & (leaf == 0), jnp.finfo(leaf.dtype).tiny, 0).astype(
+            leaf.dtype
+        )
+
+    def limit(flag: jax.Array, leaf: jax.Array, g: jax.Array) -> jax.Array:
+        tiny, size = float(jnp.finfo(leaf.dtype).tiny), jnp.abs(g)
+        rounded = jnp.where(size > tiny**-0.4, jnp.where(g.real > 0, jnp.inf, -jnp.inf), g)
+        return jnp.where(
+            flag & (leaf == 0),
+            jnp.where(size < tiny**0.75, g - jax.lax.stop_gradient(g), rounded),
+            g,
+        )
+
+    value, grad = loss.value_and_grad(jax.tree.map(lift, is_on_edge, x))
+    return value, jax.tree.map(limit, is_on_edge, x, grad)
+
+
+def capture(loss: Loss, constraint: Constraint | None, state: PyTree) -> Free:
+    x, bounds = loss.x0, boxes.bounds_of(constraint)
+
+    def value_and_grad(x: PyTree) -> tuple[jax.Array, PyTree]:
+        if not isinstance(constraint, Prox):
+            return loss.value_and_grad(x)
+        if bounds is None:
+            return _from_above(loss, jax.tree.map(lambda v: v.itemsize > 2, x), x)
+        box = boxes.fit(bounds, x)
+        return _from_above(
+            loss, jax.tree.map(lambda a, b: (a == 0) & (b > 0) & (a.itemsize > 2), *box), x
+        )
+
+    evaluate = programs.capture(value_and_grad, x)
     if constraint is None:
         return Free(evaluate)
-    if learner_of_metric(state) is not None and (bounds := boxes.bounds_of(constraint)):
+    if learner_of_metric(state) is not None and bounds:
         return Bounded(evaluate, bounds)
     if isinstance(constraint, Manifold):
         project = programs.capture(lambda x, v: manifolds.project(constraint, x, v), x, x)

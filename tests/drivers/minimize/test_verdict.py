@@ -3,54 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import vopt
 from vopt import Status, geometry
-from vopt.drivers.minimize import curvature
-
-EPS = np.finfo(float).eps
 
 
 def rotated(rng, eigenvalues):
     basis = np.linalg.qr(rng.normal(size=(len(eigenvalues),) * 2))[0]
     return basis * eigenvalues @ basis.T
-
-
-@jax.jit
-def way_down(hessian, gradient, start, reach, most=100):
-    around = curvature.Neighbourhood(gradient, lambda v, _: v, reach, 0.0, EPS)
-
-    def refine(model):
-        move = model.direction / jnp.abs(model.direction).max()
-        return curvature.refine(around, model, move, gradient + hessian @ move)
-
-    model = jax.lax.while_loop(
-        lambda model: (model.evaluations < most) & curvature.is_undecided(around, model),
-        refine,
-        curvature.begin(gradient, start),
-    )
-    move = curvature.way_down(around, model)
-    is_confirmed = curvature.is_confirmed(around, model, move, gradient + hessian @ move)
-    return curvature.suggests_way_down(around, model) & is_confirmed
-
-
-@pytest.mark.parametrize("length", [0.01, 0.5, 2.0, 1e4])
-def test_a_way_down_is_a_newton_step_beyond_reach(length):
-    rng = np.random.default_rng(0)
-    for _ in range(20):
-        hessian, gradient = rotated(rng, np.geomspace(1, 1e6, 6)), rng.normal(size=6)
-        gradient *= 10 * length / np.abs(np.linalg.solve(hessian, gradient)).max()
-        assert way_down(hessian, gradient, rng.normal(size=6), 10.0) == (length > 1)
-
-
-@pytest.mark.parametrize("lowest", [-1.0, -1e-4, 0.0, 1e-4])
-def test_without_a_gradient_a_way_down_is_a_negative_eigenvalue(lowest):
-    rng = np.random.default_rng(0)
-    for _ in range(20):
-        hessian = rotated(rng, np.array([lowest, 1, 2, 5, 10, 100]))
-        assert way_down(hessian, np.zeros(6), rng.normal(size=6), 10.0) == (lowest < 0)
 
 
 @pytest.mark.slow
@@ -77,8 +40,11 @@ def test_at_any_condition_number_convergence_means_accuracy(tol, weight, optimiz
     batch = jax.jit(lambda *data: jax.lax.map(lambda one: fit(*one), data))(hessians, targets)
     converged = np.asarray(batch.status == Status.CONVERGED)
     conditions = np.repeat(np.max(spectra, axis=1), 2)
-    assert converged[conditions <= tol**-0.5].all()
-    promised = converged & (conditions <= tol**-2 / 100)
+    promised = conditions <= tol**-2 / 100
+    is_dense = not weight and not optimizer
+    assert converged[conditions <= (tol**-1.45 if is_dense else tol**-0.5)].all()
+    assert not is_dense or converged[promised].mean() > 0.95
+    promised &= converged
     assert_allclose(batch.x[promised], targets[promised], atol=10 * tol, rtol=10 * tol)
 
 
@@ -88,6 +54,11 @@ SADDLES = {
     "double well": (lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [1.0, 0.0], {}),
     "on a bound": (lambda x: (x[0] - 1) ** 2 + (x[1] ** 2 - 1) ** 2, [0, 0], {"bounds": (0, 9)}),
     "in a box": (lambda x: x[0] ** 2 - x[1] ** 2 + x[2] + 2, [0.5, 0, 0], {"bounds": (-1, 1)}),
+    "under a prox": (
+        lambda x: jnp.sum((x**2 - 1) ** 2),
+        [0, 0],
+        {"prox": optax.projections.projection_non_negative},
+    ),
     "sphere": (lambda x: jnp.arange(3.0) @ x**2, [0, 0.6, 0.8], {"manifold": geometry.sphere()}),
     "among many": (
         lambda x: jnp.linspace(1, 50, 299) @ (x[1:] - 1) ** 2 + (x[0] ** 2 - 1) ** 2,

@@ -1,0 +1,85 @@
+"""What a search keeps of the points that it has seen: the best, and the signs of failure."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from vopt._core import trees
+from vopt._core.vectors import dot, max_norm
+from vopt.drivers.minimize.objectives import Point
+
+_TIE = 4  # roundings of f
+_LEAST_PATIENCE, _PATIENCE_DIVISOR = 50, 3  # it waits for progress for a third of the steps
+_NOISY, _TOO_NOISY = 10, 40  # contradictions; one line search can give 30
+_GAIN = 0.01  # the share of f that counts as progress in the face of noise
+
+
+class History(NamedTuple):
+    """Its values are ranks, as a `Point` has them."""
+
+    best: Point
+    first: jax.Array
+    lowest: jax.Array
+    flattest: jax.Array  # of all gradients
+    improved_at: jax.Array  # the last step that lowered either of those
+    finite_at: jax.Array  # the last step with a finite value and gradient
+    contradictions: jax.Array  # how often f has lain above what its slopes allow
+    before_those: jax.Array  # the lowest value when they began
+
+    def most_noise(self) -> jax.Array:
+        """Terms of f may cancel, but hardly such as dwarf all the values that it has had."""
+        return float(jnp.finfo(self.first.dtype).eps) ** 0.5 * (abs(self.first) + abs(self.lowest))
+
+    def has_gained_on(self, value: jax.Array) -> jax.Array:
+        return self.lowest + _GAIN * jnp.abs(self.lowest) < value
+
+    def looks_noisy(self) -> jax.Array:
+        return self.contradictions >= _NOISY
+
+    def is_too_noisy(self) -> jax.Array:
+        return self.contradictions >= _TOO_NOISY
+
+    def is_idle(self, step: jax.Array) -> jax.Array:
+        return self.improved_at <= step - _patience(step)
+
+    def has_diverged(self, step: jax.Array) -> jax.Array:
+        # A slow fall such as −log x overflows nothing, but carries x to where its square would.
+        has_escaped = jnp.isinf(max_norm(self.best.x) ** 2) | jnp.isneginf(self.lowest)
+        return has_escaped | (self.finite_at <= step - _patience(step))
+
+
+def _patience(step: jax.Array) -> jax.Array:
+    return jnp.maximum(_LEAST_PATIENCE, step // _PATIENCE_DIVISOR)
+
+
+def noted(history: History, new: Point, step: jax.Array) -> History:
+    best, eps = history.best, float(jnp.finfo(new.rank.dtype).eps)
+    is_lower = (new.rank < history.lowest) & (new.is_finite | jnp.isneginf(new.rank))
+    is_flatter = new.is_finite & (new.steepness < history.flattest)
+    lowest = jnp.where(is_lower, new.rank, history.lowest)
+    # Near a minimum the values tie long before x is accurate, and the gradient decides.
+    tie = _TIE * eps * jnp.abs(lowest)
+    is_tied = new.is_finite & (new.rank <= lowest + tie)
+    wins = is_tied & ((new.steepness < best.steepness) | ~(best.rank <= lowest + tie))
+
+    def contradicts() -> jax.Array:
+        """Over a short move, a smooth f rises by something between its slopes at the two ends."""
+        move = trees.subtract(new.x, best.x)
+        surplus = new.rank - best.rank - jnp.maximum(dot(move, best.grad), dot(move, new.grad))
+        return surplus > history.before_those - lowest + tie / eps**0.25
+
+    starts_anew = (history.contradictions == 0) | history.has_gained_on(history.before_those)
+    starts_anew |= new.steepness < history.flattest / 2
+    contradiction = jax.lax.cond(new.is_finite & ~is_tied, contradicts, lambda: False)
+    return History(
+        best=optax.tree.where(wins | (step == 0), new, best),
+        first=jnp.where(step == 0, new.rank, history.first),
+        lowest=lowest,
+        flattest=jnp.where(is_flatter, new.steepness, history.flattest),
+        improved_at=jnp.where(is_lower | is_flatter, step, history.improved_at),
+        finite_at=jnp.where(new.is_finite, step, history.finite_at),
+        contradictions=jnp.where(starts_anew, 0, history.contradictions) + contradiction,
+        before_those=jnp.where(starts_anew, lowest, history.before_those),
+    )

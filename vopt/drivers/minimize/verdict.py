@@ -1,0 +1,242 @@
+"""Whether a point is a minimiser, from f and its gradient around it. The manual has the argument.
+
+First Newton's equation is solved, with differences of gradients for the products with the Hessian.
+Then f is followed along each ray that may lead down. If the solve has not undone its arbitrary
+start, as in a valley, what is left of that may hide the true step, so both are repeated without it.
+
+Each call of `Verdict.advance` takes one evaluation, so that the search can pause anywhere. Moves are
+in units of the spacing of the differences, and gradients are changes of f over such a unit.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vopt._core import trees
+from vopt._core.protocols import Metric
+from vopt._core.types import PyTree
+from vopt._core.vectors import max_norm, pseudo_random
+from vopt.drivers.minimize import newton as conjugate_gradients
+from vopt.drivers.minimize.newton import Newton
+from vopt.drivers.minimize.objectives import Free, Point
+from vopt.drivers.minimize.tolerance import Tolerance
+
+# The stages in order. After Newton's equation come the rays: against slopes that do not turn, along
+# Newton's step, and three along the axes of unknowns that f seems not to depend on.
+NEWTON, SLOPES, NEWTON_RAY, TO_ZERO, UPWARD, DOWNWARD = np.arange(6, dtype=np.int32)
+IDLE, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(6, 11, dtype=np.int32)  # and the outcomes
+
+_RADIUS = 8  # in tolerances, the longest Newton step that needs no ray
+# The factor by which it must be shorter than its arbitrary start, for a few unknowns and for more.
+# It is about the odds against a start that misses a direction. Among many each digit costs dearly.
+_UNDONE, _FEW = (256, 32), 100
+_DECISIVE = 16  # a step this many times longer than that start need not be solved for any further
+_LEAST_PRODUCTS, _STEPS_PER_PRODUCT = 24, 2  # what the solve may take
+_NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
+_SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
+_FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
+_LONGEST_RAY = 1.5  # as a power of 1/eps
+_MOST_AXES = 8  # flat unknowns that are tried one by one, after all together
+_BOTH_SIDES = 0b110  # of an axis, as bits for its three rays
+
+
+class Findings(NamedTuple):
+    stage: jax.Array
+    count: jax.Array  # of evaluations in this stage
+    newton: Newton
+    is_from_zero: jax.Array  # whether the equation is being solved again, with no arbitrary start
+    noise: jax.Array  # in the values of f
+    lowest: PyTree  # the lowest point on the rays
+    drop: jax.Array  # of f there, or −1 if there is none
+    axis: jax.Array  # the flat unknown that is being tried, or −1 for all of them
+    rises: jax.Array  # on which of its rays f has risen
+    has_faded: jax.Array  # whether f had a slope on one of them where it showed no change
+
+
+class _Probe(NamedTuple):
+    """An evaluation near x."""
+
+    there: Point
+    move: jax.Array
+    change: jax.Array  # of the gradient
+    fall: jax.Array  # of f
+    slopes: tuple[jax.Array, jax.Array]  # along the move, at its two ends
+
+
+class Verdict:
+    def __init__(
+        self,
+        objective: Free,
+        point: Point,
+        within: Tolerance,
+        metric: Metric | None,
+        steps: jax.Array,
+        has_stalled: jax.Array,
+    ) -> None:
+        self.objective, self.point, self.within, self.metric = objective, point, within, metric
+        self.budget, self.has_stalled = _LEAST_PRODUCTS + steps // _STEPS_PER_PRODUCT, has_stalled
+        (self.x, self.unravel), self.spacing = trees.ravel(point.x), within.spacing
+        self.index, self.eps = jnp.arange(self.x.size, dtype=jnp.int32), within.eps
+        size = jnp.maximum(within.size, within.start)
+        self.size = jnp.where(size > 0, size, 1)
+        # Each verdict starts in another direction, so that the same noise cannot mislead it twice.
+        arbitrary = self.unravel(self.spacing * pseudo_random(self.x, steps))
+        free_move, self.uphill = objective.around(point.x, point.grad, arbitrary)
+        self.start = trees.as_vector(free_move) / self.spacing
+        self.gradient = trees.as_vector(self.uphill(point.x, point.grad)) * self.spacing
+        self.radius = _RADIUS * within.tol * within.unit / self.spacing
+        # A step this short passes, as does one that rounding of x would hide.
+        blurred = _RADIUS * jnp.minimum(max_norm(self.eps * within.size / self.spacing), 1)
+        self.short = jnp.maximum(self.radius.min(initial=jnp.inf), blurred) / 2
+        self.arbitrary_length = self.short * _UNDONE[self.x.size > _FEW]
+
+    def _precondition(self, residual: jax.Array) -> jax.Array:
+        if self.metric is not None:
+            residual = self.metric.times(residual / self.spacing) / self.spacing
+        return jnp.where(self.start != 0, residual / max_norm(residual), 0)
+
+    def _flat(self, newton: Newton) -> jax.Array:
+        """The unknowns that could change by their whole size, and f would hardly curve."""
+        level = self.eps**0.5 * self.within.value + jnp.finfo(self.x.dtype).tiny / self.eps**2
+        spacings = self.size / self.spacing
+        return (self.start != 0) & (newton.response * spacings * spacings <= level)
+
+    def _sloping(self, newton: Newton) -> jax.Array:
+        """The unknowns whose slope does not turn within the radius, whatever the metric says."""
+        most = jnp.maximum(self.radius, _RADIUS) * newton.response
+        return (self.start != 0) & (jnp.abs(self.gradient) > most)
+
+    def _evaluate(self, aim: jax.Array) -> _Probe:
+        there = self.objective.point(self.objective.feasible(self.unravel(aim)))
+        move = (trees.as_vector(there.x) - self.x) / self.spacing
+        gradient = trees.as_vector(self.uphill(there.x, there.grad)) * self.spacing
+        slopes = jnp.sum(move * self.gradient), jnp.sum(move * gradient)
+        fall = (self.point.rank - there.rank).astype(self.x.dtype)
+        return _Probe(there, move, gradient - self.gradient, fall, slopes)
+
+    def _solve(self, found: Findings, probe: _Probe) -> Findings:
+        """A step of conjugate gradients. Over so short a move, what f adds to its slopes is noise."""
+        (here, there), is_first = probe.slopes, found.count == 1
+        start = is_first, jnp.where(found.is_from_zero, 0, self.arbitrary_length)
+        newton = conjugate_gradients.advance(
+            found.newton, self.gradient, (probe.move, probe.change), start, self._precondition
+        )
+        misfit = jnp.abs(probe.fall + (here + there) / 2) - jnp.abs(there - here)
+        noise = jnp.where(is_first, self.eps * self.within.value, found.noise)
+        nothing_yet = {"drop": -1.0, "axis": -1, "rises": 0, "has_faded": False}
+        return trees.cast_like(
+            found._replace(newton=newton, noise=jnp.fmax(noise, misfit), **nothing_yet), found
+        )
+
+    def _follow(
+        self, found: Findings, probe: _Probe, aim: jax.Array, share: jax.Array
+    ) -> tuple[Findings, jax.Array]:
+        """Take in a point on a ray, at a share of Newton's step, and say if the ray ends there."""
+        (here, there), is_on_axis = probe.slopes, found.stage >= TO_ZERO
+        least, tie = jnp.maximum(found.drop, 0), _NOISE * found.noise
+        has_risen = ~(probe.fall >= least - tie) | ~probe.there.is_finite
+        # Where f cannot tell, a point is lower if its slope is the one foreseen, as noise would
+        # hardly be. That slope must be enough to show in f over the whole size of x.
+        bend = share * jnp.sum(probe.move * (found.newton.residual - self.gradient))
+        foreseen = here + jnp.where(found.stage == NEWTON_RAY, bend, 0)
+        steepest = -jnp.minimum(here, foreseen)
+        of_size = max_norm(probe.move * self.spacing / jnp.maximum(self.size, self.within.unit))
+        is_foreseen = ~is_on_axis & (jnp.abs(there - foreseen) < steepest / 2)
+        is_foreseen &= steepest > 2 * _NOISE * self.eps * self.within.value * of_size
+        is_lower = ~has_risen & ((probe.fall > least + tie) | is_foreseen)
+
+        is_blocked = max_norm(probe.move) < max_norm((aim - self.x) / self.spacing) / 2
+        is_bounded = is_on_axis & (has_risen | is_blocked)
+        is_level = jnp.abs(probe.fall) <= tie + self.eps * self.within.fall
+        has_slope = ((aim != self.x) & (self.gradient + probe.change != 0)).any()
+        found = found._replace(
+            lowest=optax.tree.where(is_lower, probe.there.x, found.lowest),
+            drop=jnp.where(is_lower, jnp.maximum(probe.fall, least), found.drop),
+            rises=found.rises | jnp.where(is_bounded, 1 << (found.stage - TO_ZERO), 0),
+            has_faded=found.has_faded | (is_on_axis & is_level & has_slope),
+        )
+        return found, jnp.where(is_on_axis, is_bounded, ~is_lower)
+
+    def advance(self, found: Findings) -> Findings:
+        found = found._replace(count=found.count + 1)
+        stage, count, newton = found[:3]
+
+        # Evaluate f a spacing away, or ever further out on a ray. Newton's ends at his point.
+        exponent = count.astype(self.x.dtype) ** _GROWTH
+        way = jnp.where(
+            stage == SLOPES, -jnp.sign(self.gradient) * self._sloping(newton), newton.step
+        )
+        way = jnp.where(stage == NEWTON, jnp.where(count == 1, self.start, newton.direction), way)
+        length = max_norm(way)
+        end = jnp.where((stage == NEWTON_RAY) & ~newton.is_concave, length, jnp.inf)
+        distance = jnp.where(stage == NEWTON, 1, jnp.minimum(_FIRST_DISTANCE * 2**exponent, end))
+        aim = self.x + self.spacing * jnp.where(length > 0, way / length * distance, 0)
+        offset = jnp.where(stage == UPWARD, 1, -1) * jnp.abs(self.start) * self.size * 2**exponent
+        on_axis = jnp.where(stage == TO_ZERO, self.x * 2**-exponent, self.x + offset)
+        is_tried = self._flat(newton) & ((found.axis < 0) | (self.index == found.axis))
+        aim = jnp.where(stage >= TO_ZERO, jnp.where(is_tried, on_axis, self.x), aim)
+        probe = self._evaluate(aim)
+
+        followed, has_ended = self._follow(found, probe, aim, distance / length)
+        has_ended |= (distance >= end) | (exponent > -_LONGEST_RAY * math.log2(self.eps))
+        found = optax.tree.where(stage == NEWTON, self._solve(found, probe), followed)
+        return self._next_stage(found, has_ended)
+
+    def _next_stage(self, found: Findings, has_ray_ended: jax.Array) -> Findings:
+        stage, count, newton = found[:3]
+        descent, response = -jnp.sum(self.gradient * newton.step), max_norm(newton.response)
+        excess = self.within.excess(newton.step * self.spacing, descent / 2)
+        is_short = (max_norm(newton.step) <= self.short) & ~newton.is_concave & ~found.is_from_zero
+        # No smaller residual could hide a long step, even at a condition number of 1/eps.
+        is_solved = (
+            is_short | newton.is_concave | ~(max_norm(newton.residual) > self.eps**1.5 * response)
+        )
+        is_solved |= (max_norm(newton.step) > _DECISIVE * self.arbitrary_length) & (descent > 0)
+        is_settled = is_solved | self.has_stalled
+        has_ended = jnp.where(stage == NEWTON, is_solved | (count >= self.budget), has_ray_ended)
+        curves_down = newton.is_concave & (jnp.sum(newton.step * newton.residual) < 0)
+        leads_down = curves_down | ((excess > _RADIUS) & (descent > 0))
+        # At a kink the gradient jumps by about its own size, and at an edge it is not finite.
+        tolerances = self.within.tol / self.eps**0.5
+        is_smooth = (_SMOOTH * max_norm(self.gradient) <= tolerances * response) & (
+            response < jnp.inf
+        )
+
+        # Flat unknowns are tried together, and if f depends on them at all, then one by one.
+        is_flat, size = self._flat(newton), self.x.size
+        later = jnp.where(is_flat & (self.index > found.axis), self.index, size).min(initial=size)
+        flats, tried = is_flat.sum(), jnp.sum(is_flat & (self.index <= found.axis))
+        is_one, has_risen = (found.axis >= 0) | (flats == 1), found.rises > 0
+        has_next = (flats > 1) & (later < size) & (tried < _MOST_AXES) & (is_one | has_risen)
+        is_plateau = is_one & has_risen & found.has_faded & (~found.rises & _BOTH_SIDES != 0)
+
+        following = jnp.select(
+            *zip(
+                (~has_ended, stage),
+                (found.drop >= 0, WAY_DOWN),
+                ((stage < SLOPES) & self._sloping(newton).any(), SLOPES),
+                ((stage < NEWTON_RAY) & leads_down, NEWTON_RAY),
+                ((stage < TO_ZERO) & ~is_short & ~found.is_from_zero, NEWTON),
+                ((stage < TO_ZERO) & (flats > 0), TO_ZERO),
+                ((stage == TO_ZERO) | (stage == UPWARD), stage + 1),
+                (is_plateau, PLATEAU),
+                ((stage == DOWNWARD) & has_next, TO_ZERO),
+                (is_smooth & is_settled, MINIMUM),
+                strict=True,
+            ),
+            UNPROVEN,
+        )
+        is_new_axis = (stage == DOWNWARD) & (following == TO_ZERO)
+        takes_later = is_new_axis | ((following == PLATEAU) & (found.axis < 0))
+        return found._replace(
+            stage=following,
+            is_from_zero=found.is_from_zero | (has_ended & (following == NEWTON)),
+            count=jnp.where(has_ended, 0, count),
+            axis=jnp.where(takes_later, later, found.axis),
+            rises=jnp.where(is_new_axis, 0, found.rises),
+            has_faded=found.has_faded & ~is_new_axis,
+        )
