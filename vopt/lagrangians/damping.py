@@ -59,7 +59,7 @@ def friction_integral(
     return _quadrature(regular, 0, t, _FROM_ZERO), _quadrature(regular, t, width, _ONE_STEP)
 
 
-def _as_function(name: str, value: Any) -> TimeFunction:
+def as_function_of_time(name: str, value: Any) -> TimeFunction:
     if callable(value):
         checks.scalar_function(name, value, "t")
         return value
@@ -98,7 +98,7 @@ def from_damping(
         >>> print(f"{a(2.0):.3f} {b(2.0):.3f}")
         8.000 4.000
     """
-    friction, weight = _as_function("nu", nu), _as_function("eta", eta)
+    friction, weight = as_function_of_time("nu", nu), as_function_of_time("eta", eta)
     _check_pole(friction)
 
     @jnp.vectorize

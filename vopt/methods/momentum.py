@@ -51,6 +51,16 @@ class KineticState(NamedTuple):
         return behind(self.lead, params)
 
 
+class ExtrapolatedState(NamedTuple):
+    count: jax.Array
+    velocity: PyTree  # x_k − x_{k−1}
+    extrapolation: jax.Array  # s_k, so that the parameters are x_k + s_k·velocity
+
+    def reported_point(self, params: PyTree) -> PyTree:
+        lead = jax.tree.map(lambda v: trees.combine((self.extrapolation, v)), self.velocity)
+        return behind(lead, params)
+
+
 _Schedule: TypeAlias = Callable[[jax.Array], Coefficients]
 
 
@@ -71,6 +81,25 @@ def _constrained(
     return optax.GradientTransformationExtraArgs(functools.partial(at_rest, constraint), update)
 
 
+def _extrapolated(
+    coefficients: _Schedule, extrapolation: Schedule
+) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> ExtrapolatedState:
+        return ExtrapolatedState(jnp.zeros((), jnp.int32), trees.zeros_like(params), jnp.zeros(()))
+
+    def update(
+        grads: PyTree, state: ExtrapolatedState, params: PyTree = None, **_: object
+    ) -> tuple[PyTree, ExtrapolatedState]:
+        k = optax.safe_increment(state.count)
+        (move, velocity), s = advance(coefficients(k), state.velocity, grads), extrapolation(k)
+        s = jnp.asarray(s, state.extrapolation.dtype)
+        # The parameters are p = x + s·v, and x moves by the new v.
+        move = trees.combine((1 + s, move), (-state.extrapolation, state.velocity))
+        return move, ExtrapolatedState(k, velocity, s)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 def from_coefficients(
     coefficients: _Schedule,
     *,
@@ -78,8 +107,16 @@ def from_coefficients(
     constraint: Constraint | None = None,
     kinetic: KineticEnergy | None = None,
     h: Scalar = 1.0,
+    extrapolation: Schedule | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The transform that feeds the stepper with these coefficients, for k = 1, 2, …"""
+    if extrapolation is not None:
+        if is_forced or constraint is not None or kinetic is not None:
+            raise ValueError(
+                "extrapolation together with prox, manifold, kinetic, nesterov or hessian_damping "
+                "is not supported. Nesterov's method is itself the extrapolation s_k = μ_{k+1}."
+            )
+        return _extrapolated(coefficients, extrapolation)
     if constraint is not None and kinetic is not None:
         raise ValueError(
             "kinetic together with prox or manifold is not supported: a proximal map and a "
@@ -128,6 +165,7 @@ def momentum(
     prox: ProximalMap | None = None,
     manifold: Manifold | None = None,
     kinetic: KineticEnergy | None = None,
+    extrapolation: Schedule | Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The momentum method with the given coefficients.
 
@@ -152,6 +190,8 @@ def momentum(
             gradient. With this or `prox`, `update` needs `params`.
         kinetic: `vopt.geometry.relativistic`, `power` or `metric`, or any function V from momentum
             to velocity. The move u above becomes V(u).
+        extrapolation: s_k, a number or a function of k, for heavy ball in free space. The gradient
+            is then taken at the parameters p = x + s_k·u, and `eval_params` gives x.
 
     Examples:
         >>> import vopt
@@ -175,4 +215,7 @@ def momentum(
         is_forced=damping_at is not None,
         constraint=choose(prox, manifold),
         kinetic=kinetic,
+        extrapolation=None
+        if extrapolation is None
+        else as_schedule("extrapolation", extrapolation),
     )

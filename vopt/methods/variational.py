@@ -1,6 +1,7 @@
 """The discrete equations of a Lagrangian (a, b), free or forced, as momentum methods."""
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from vopt._core import checks, trees
@@ -10,11 +11,10 @@ from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.kinetic import KineticEnergy
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import ProximalMap
+from vopt.lagrangians.damping import as_function_of_time
 from vopt.lagrangians.rules import discretise
 from vopt.methods.momentum import from_coefficients
-from vopt.methods.stepper import (
-    Coefficients,
-)
+from vopt.methods.stepper import Coefficients
 
 
 def _from_lagrangian(
@@ -24,6 +24,7 @@ def _from_lagrangian(
     damping_per_step: Scalar | None,
     constraint: Constraint | None,
     kinetic: KineticEnergy | None,
+    extrapolation: TimeFunction | Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`damping_per_step` is d_k/η_k, which is −ε/h."""
     discretised = discretise(*lagrangian, h, rule)
@@ -33,9 +34,21 @@ def _from_lagrangian(
         damping = None if damping_per_step is None else trees.combine((damping_per_step, eta))
         return Coefficients(mu, eta, damping)
 
-    is_forced = damping_per_step is not None
+    is_forced, steps_ahead = damping_per_step is not None, None
+    if extrapolation is not None:
+        time_ahead = as_function_of_time("extrapolation", extrapolation)
+
+        def steps_ahead(k: jax.Array) -> jax.Array:
+            step = jnp.asarray(h, float)
+            return jnp.asarray(time_ahead(k.astype(float) * step), float) / step
+
     return from_coefficients(
-        coefficients, is_forced=is_forced, constraint=constraint, kinetic=kinetic, h=h
+        coefficients,
+        is_forced=is_forced,
+        constraint=constraint,
+        kinetic=kinetic,
+        h=h,
+        extrapolation=steps_ahead,
     )
 
 
@@ -49,6 +62,7 @@ def heavy_ball(
     prox: ProximalMap | None = None,
     manifold: Manifold | None = None,
     kinetic: KineticEnergy | None = None,
+    extrapolation: TimeFunction | Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Polyak's heavy ball: the free discrete equations of L = a(t)·|v|²/2 − b(t)·f(x).
 
@@ -64,6 +78,8 @@ def heavy_ball(
         prox: A proximal map, as for `momentum`.
         manifold: A manifold, as for `momentum`.
         kinetic: A kinetic energy K to replace |v|²/2. The move u above becomes h·V(u/h).
+        extrapolation: A time s(t), or a number. The gradient is taken at x + s(t)·x′, which is
+            `momentum` with s_k = s(t_k)/h.
 
     Examples:
         >>> import vopt
@@ -72,7 +88,7 @@ def heavy_ball(
         [1.     0.9444 0.8222 0.6532]
     """
     return _from_lagrangian(
-        (a, b), checks.warmed_up("h", h), rule, None, choose(prox, manifold), kinetic
+        (a, b), checks.warmed_up("h", h), rule, None, choose(prox, manifold), kinetic, extrapolation
     )
 
 

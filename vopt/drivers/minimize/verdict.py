@@ -196,6 +196,8 @@ class Verdict:
             is_short | newton.is_concave | ~(max_norm(newton.residual) > self.eps**1.5 * response)
         )
         is_solved |= (max_norm(newton.step) > _DECISIVE * self.arbitrary_length) & (descent > 0)
+        # A method with no metric may ask again and again, until one start misses the way down.
+        suffices = is_short & (self.metric is not None)
         is_settled = is_solved | self.has_stalled
         has_ended = jnp.where(stage == NEWTON, is_solved | (count >= self.budget), has_ray_ended)
         curves_down = newton.is_concave & (jnp.sum(newton.step * newton.residual) < 0)
@@ -220,7 +222,7 @@ class Verdict:
                 (found.drop >= 0, WAY_DOWN),
                 ((stage < SLOPES) & self._sloping(newton).any(), SLOPES),
                 ((stage < NEWTON_RAY) & leads_down, NEWTON_RAY),
-                ((stage < TO_ZERO) & ~is_short & ~found.is_from_zero, NEWTON),
+                ((stage < TO_ZERO) & ~suffices & ~found.is_from_zero, NEWTON),
                 ((stage < TO_ZERO) & (flats > 0), TO_ZERO),
                 ((stage == TO_ZERO) | (stage == UPWARD), stage + 1),
                 (is_plateau, PLATEAU),
