@@ -22,6 +22,9 @@ QUASI_NEWTON = (
 LAYOUTS = {
     "methods.momentum.HeavyBallState count velocity": lambda: vopt.heavy_ball(*EXP),
     "methods.momentum.NesterovState count lead": lambda: vopt.nesterov(*EXP),
+    "methods.momentum.ExtrapolatedState count velocity extrapolation": lambda: vopt.heavy_ball(
+        *EXP, extrapolation=1
+    ),
     "methods.momentum.KineticState count momentum lead": lambda: vopt.nesterov(
         *EXP, kinetic=geometry.power(4)
     ),

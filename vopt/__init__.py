@@ -26,6 +26,7 @@ from vopt.methods.quasi_newton import quasi_newton
 from vopt.methods.reporting import eval_params
 from vopt.methods.restart import restart
 from vopt.methods.taylor.step import taylor_step
+from vopt.methods.training import training_optimizer
 from vopt.methods.variational import forced, heavy_ball, nesterov
 from vopt.methods.wwj import wwj
 
@@ -63,6 +64,7 @@ __all__ = [
     "run",
     "sweep",
     "taylor_step",
+    "training_optimizer",
     "triple_momentum",
     "wwj",
 ]

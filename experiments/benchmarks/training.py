@@ -1,6 +1,7 @@
-"""The training recipe against optax's best, each tuned by the same sweep, in float32."""
+"""`training_optimizer` against optax's best, each tuned by the same sweep, in float32."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,23 +17,8 @@ from experiments import output
 from experiments.benchmarks.networks import Task, tasks
 from experiments.benchmarks.timing import duration, race, show
 
-RATES, DECAYS, SEEDS = np.geomspace(1e-3, 10, 13), [0.01, 0.1], 5
-# A rate trains well if it gets this share of the way from guessing to the best loss of any method.
-WELL = 0.98
-
-
-def recipe(rate: float, decay: float, steps: int, size: int) -> optax.GradientTransformation:
-    def a(t: jax.Array) -> jax.Array:
-        return jnp.exp(t / 10)
-
-    def b(t: jax.Array) -> jax.Array:
-        return rate / 10 * a(t) * (1 - t / steps) ** 2
-
-    return optax.chain(
-        optax.scale_by_rms(0.99, bias_correction=True),
-        optax.add_decayed_weights(decay),
-        vopt.heavy_ball(a, b, 1.0, kinetic=vopt.geometry.relativistic(0.006 * size**0.5)),
-    )
+OWN, SEEDS = "training_optimizer", 3
+FACTORS, DECAYS = 2.0 ** np.arange(-3, 3), [0.0, 0.03, 0.1]  # the factors go on a method's rate
 
 
 def warm_cosine(rate: float, steps: int) -> optax.Schedule:
@@ -40,104 +26,66 @@ def warm_cosine(rate: float, steps: int) -> optax.Schedule:
     return lambda count: rate * shape(count)
 
 
-def sgd(rate: float, decay: float, steps: int, size: int) -> optax.GradientTransformation:
-    # Its rates are larger and its momentum sums ten gradients, so this decay acts as AdamW's does.
-    return optax.chain(
-        optax.add_decayed_weights(decay / 100), optax.sgd(warm_cosine(rate, steps), 0.9)
-    )
+def own(rate: float, decay: float, steps: int) -> optax.GradientTransformation:
+    return vopt.training_optimizer(rate, steps, weight_decay=decay)
 
 
-def adamw(rate: float, decay: float, steps: int, size: int) -> optax.GradientTransformation:
+def adamw(rate: float, decay: float, steps: int) -> optax.GradientTransformation:
     return optax.adamw(warm_cosine(rate, steps), weight_decay=decay)
 
 
-def schedule_free(rate: float, decay: float, steps: int, size: int) -> optax.GradientTransformation:
+def muon(rate: float, decay: float, steps: int) -> optax.GradientTransformation:
+    return optax.contrib.muon(warm_cosine(rate, steps), weight_decay=decay, adam_weight_decay=decay)
+
+
+def schedule_free(rate: float, decay: float, steps: int) -> optax.GradientTransformation:
     return optax.contrib.schedule_free_adamw(rate, steps // 20, weight_decay=decay)
 
 
 class Method(NamedTuple):
     build: Callable[..., optax.GradientTransformation]
+    rate: float  # on which its search is centred
     colour: str
-    eval_params: Callable[[Any, Any], Any] = vopt.eval_params
 
 
 METHODS = {
-    "recipe": Method(recipe, output.RED),
-    "AdamW": Method(adamw, output.BLUE),
-    "schedule-free AdamW": Method(
-        schedule_free, output.GREEN, optax.contrib.schedule_free_eval_params
-    ),
-    "SGD with momentum": Method(sgd, output.VIOLET),
+    OWN: Method(own, 0.1, output.RED),
+    "AdamW": Method(adamw, 0.03, output.BLUE),
+    "Muon": Method(muon, 0.06, output.VIOLET),
+    "schedule-free AdamW": Method(schedule_free, 0.05, output.GREEN),
 }
 
 
 def train(task: Task, method: Method, rate: float, decay: float, key: jax.Array) -> vopt.Trajectory:
     for_start, for_batches = jax.random.split(key)
     x0, batch = task.start(for_start), vopt.minibatches(task.train, task.batch, for_batches)
-    optimizer = method.build(rate, decay, task.steps, optax.tree.size(x0))
+    optimizer = method.build(rate, decay, task.steps)
     return vopt.run(
         task.loss, x0, optimizer, task.steps, batch=batch, every=task.steps, points=False
     )
 
 
-def losses(task: Task, method: Method) -> dict[str, np.ndarray]:
-    """The final losses over (rate, decay, seed), which are infinite for a run that diverged."""
+def losses(task: Task) -> np.ndarray:
+    """Validation losses over (method, factor, decay), as means over seeds."""
 
-    def experiment(rate: float, decay: float, key: jax.Array) -> dict[str, jax.Array]:
-        path = train(task, method, rate, decay, key)
-        model, failed = method.eval_params(path.state, path.x), path.status == vopt.Status.DIVERGED
-        parts = {"training": task.train, "validation": task.validation}
-        return {
-            name: jnp.where(failed, jnp.inf, task.loss(model, rows)) for name, rows in parts.items()
-        }
+    def experiment(method: Method, factor: float, decay: float, key: jax.Array) -> jax.Array:
+        path = train(task, method, factor * method.rate, decay, key)
+        loss = task.loss(vopt.eval_params(path.state, path.x), task.validation)
+        return jnp.where((path.status == vopt.Status.DIVERGED) | jnp.isnan(loss), jnp.inf, loss)
 
-    grid = {"rate": RATES, "decay": DECAYS, "key": jax.random.split(jax.random.key(0), SEEDS)}
-    return jax.tree.map(np.asarray, vopt.sweep(experiment, grid, block=1))
-
-
-def compare(name: str, task: Task, ax: plt.Axes) -> tuple[list[dict[str, str]], dict[str, Any]]:
-    results = {label: losses(task, method) for label, method in METHODS.items()}
-    means = {label: result["validation"].mean(-1) for label, result in results.items()}
-    guessing, best = np.log(task.shapes[-1][1]), min(np.nanmin(mean) for mean in means.values())
-    level, rows, curves = guessing - WELL * (guessing - best), [], {}
-    for label, mean in means.items():
-        tuned = np.unravel_index(np.nanargmin(mean), mean.shape)
-        curve = curves[f"{name}, {label}"] = np.fmin.reduce(mean, axis=1)
-        ax.loglog(RATES, curve, ".-", color=METHODS[label].colour, label=label)
-        good = RATES[curve <= level]
-        row = {
-            "task": name,
-            "method": label,
-            "rate": f"{RATES[tuned[0]]:.2g}",
-            "decay": DECAYS[tuned[1]],
-        }
-        row |= {
-            part: f"{x[tuned].mean():.3f} ± {x[tuned].std(ddof=1):.3f}"
-            for part, x in results[label].items()
-        }
-        rows.append(
-            row
-            | {"rates that train well": f"{good[0]:.2g} to {good[-1]:.2g}" if len(good) else "none"}
-        )
-    ax.axhline(level, color="0.5", ls=":", lw=0.8)
-    ax.set(title=name, xlabel="rate", ylim=(0.9 * best, 1.1 * guessing))
-    ax.yaxis.set_major_formatter("{x:g}")
-    if guessing < 10 * best:
-        ax.yaxis.set_minor_formatter("{x:g}")
-    return rows, curves
+    grid = {"method": vopt.choices(METHODS), "factor": FACTORS, "decay": DECAYS}
+    keys = jax.random.split(jax.random.key(7), SEEDS)
+    return np.asarray(vopt.sweep(experiment, grid | {"key": keys}, block=1)).mean(-1)
 
 
 def step_cost(name: str, task: Task) -> dict[str, str]:
     def call(method: Method) -> Callable[[], Any]:
-        compiled = jax.jit(lambda key: train(task, method, 0.01, 0.1, key).x)
+        compiled = jax.jit(lambda key: train(task, method, 0.01, 0.03, key).x)
         return functools.partial(compiled, jax.random.key(0))
 
-    own, peer = race({label: call(METHODS[label]) for label in ("recipe", "AdamW")}, 15).values()
-    times = {
-        "recipe": duration(own.seconds / task.steps),
-        "AdamW": duration(peer.seconds / task.steps),
-    }
-    return {"task": name, **times, "ratio": f"{peer.seconds / own.seconds:.2f}"}
+    own, peer = race({label: call(METHODS[label]) for label in (OWN, "Muon")}, 7).values()
+    step, ratio = duration(own.seconds / task.steps), own.seconds / peer.seconds
+    return {"task": name, "step": step, "time over Muon's": f"{ratio:.2f}"}
 
 
 def loop_cost(name: str, task: Task) -> dict[str, str]:
@@ -162,24 +110,60 @@ def loop_cost(name: str, task: Task) -> dict[str, str]:
         return jax.lax.scan(step, (x0, optimizer.init(x0)), order)
 
     calls = {"run": lambda: own(x0, data), "scan": lambda: by_hand(x0, data)}
-    run, scan = race(calls, 15).values()
-    return {"task": name, "ratio": f"{scan.seconds / run.seconds:.2f}"}
+    run, scan = race(calls, 7).values()
+
+    # From the host, against the loop that one would write around a jitted step.
+    on_host = [(task.train[0][rows], task.train[1][rows]) for rows in np.asarray(order)]
+    steps = 4 * task.steps
+
+    @jax.jit
+    def step(x: Any, state: Any, rows: Any) -> Any:
+        value, grad = jax.value_and_grad(task.loss)(x, rows)
+        move, state = optimizer.update(grad, state)
+        return optax.apply_updates(x, move), state, value
+
+    def loop() -> Any:
+        x, state = x0, optimizer.init(x0)
+        for rows in itertools.islice(itertools.cycle(on_host), steps):
+            x, state, _ = step(x, state, rows)
+        return x
+
+    def streamed() -> Any:
+        batches = itertools.cycle(on_host)
+        return vopt.run(task.loss, x0, optimizer, steps, batch=batches, points=False).x
+
+    fed, looped = race({"run": streamed, "loop": loop}, 3).values()
+    ratios = {"minibatches": scan.seconds / run.seconds, "host": looped.seconds / fed.seconds}
+    return {"task": name} | {label: f"{ratio:.2f}" for label, ratio in ratios.items()}
 
 
 def tune(out: Path) -> None:
-    figure, axes = plt.subplots(1, 3, figsize=(output.WIDTH + 1.5, 3.0))
-    table, columns = [], {"rate": RATES}
-    for (name, task), ax in zip(tasks().items(), axes, strict=True):
-        rows, curves = compare(name, task, ax)
-        table, columns = table + rows, columns | curves
-    axes[0].set_ylabel("validation loss")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure, axes = plt.subplots(2, 3, figsize=(output.WIDTH + 1.5, 5.0))
+    table, columns = [], {"factor": FACTORS}
+    for (name, task), ax in zip(tasks().items(), axes.flat, strict=True):
+        found = losses(task)
+        curves, row = found.min(-1), {"task": name}
+        for (label, method), curve in zip(METHODS.items(), curves, strict=True):
+            rates, columns[f"{name}, {label}"] = FACTORS * method.rate, curve
+            ax.semilogx(rates, curve, ".-", color=method.colour, label=label)
+            row[label] = f"{curve.min():.4g} at {rates[curve.argmin()]:.2g}"
+        best, best_of_peers = curves[0].min(), curves[1:].min()
+        ax.set(title=name, xlabel="rate", ylim=(0.95 * curves.min(), 1.3 * curves.min(1).max()))
+        ratios = {
+            "over the best peer": best / best_of_peers,
+            "without decay": found[0, :, 0].min() / found[1:, :, 0].min(),
+            "rate 0.1 over the best": curves[0, FACTORS == 1].item() / best,
+        }
+        table.append(row | {label: f"{ratio:.3f}" for label, ratio in ratios.items()})
+    figure.supylabel("validation loss", fontsize="medium")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     output.save_figure(out / "training", figure, columns)
-    show(f"Final losses at the best trial, with the deviation over {SEEDS} seeds", table)
+    show(f"Validation losses at the best trial, as means over {SEEDS} seeds", table)
 
 
 def run(out: Path) -> None:
     with jax.enable_x64(False):
         tune(out)
         show("One training step", [step_cost(*entry) for entry in tasks().items()])
-        show("Adam in run, against a scan", [loop_cost(*entry) for entry in tasks().items()])
+        small = list(tasks().items())[:3]
+        show("Adam in run: speed over loops by hand", [loop_cost(*entry) for entry in small])

@@ -20,8 +20,21 @@ ACCURACY = {"float32": 1e-3, "float64": 1e-6}  # as the manual states it
 NAMES = ["exp", "log", "log1p", "expm1", "sqrt", "sin", "cos", "sinh", "cosh", "tanh"]
 IN_JAX = {name: getattr(jnp, name) for name in [*NAMES, "where", "maximum", "minimum"]}
 IN_JAX["sigmoid"] = jax.nn.sigmoid
+IN_JAX |= {
+    "select": lambda test, x, y: jnp.select([test, ~test], [x, y]),
+    "cond": lambda test, x, y: jax.lax.cond(test, lambda: x * 1.0, lambda: y * 1.0),
+    "polyval": lambda terms, x: jnp.polyval(jnp.array(terms), x),
+    "cumulative": lambda x, y: jnp.cumsum(jnp.array([x, y], float))[1],
+    "clamp": lambda low, x: jax.lax.clamp(low, x * 1.0, np.inf),
+    **{name: getattr(jnp, name) for name in ["cbrt", "hypot", "arctan2", "logaddexp", "fmod"]},
+}
 IN_MPMATH = {name: getattr(mpmath, name) for name in [*NAMES, "sigmoid"]}
 IN_MPMATH |= {"where": lambda test, x, y: x if test else y, "maximum": max, "minimum": min}
+IN_MPMATH |= {name: IN_MPMATH["where"] for name in ("select", "cond")}
+IN_MPMATH |= {name: getattr(mpmath, name) for name in ("cbrt", "hypot", "fmod", "besseli", "gamma")}
+IN_MPMATH |= {"arctan2": mpmath.atan2, "cumulative": mpmath.fadd, "clamp": max}
+IN_MPMATH["polyval"] = lambda terms, x: sum(c * x**n for n, c in enumerate(terms[::-1]))
+IN_MPMATH["logaddexp"] = lambda x, y: mpmath.log(mpmath.exp(x) + mpmath.exp(y))
 
 # P is positive for t > 0, and U is any number that is at most a power of t. The constants c are
 # exact in float32, so that mpmath is given the same function.
@@ -33,6 +46,9 @@ GRAMMAR = {
             *["log1p(P)", "log(1 + P)", "tanh(P)", "cosh(U)", "sinh(c * t)", "expm1(c * t)"],
             *["sigmoid(U)", "(2 + sin(U))", "(1.5 - cos(U))", "maximum(P, P)", "minimum(P, P)"],
             *["where(t < c + 0.03125, P, P)", "(1 + c)**t", "(1 + U**2)"],
+            *["select(t < c + 0.03125, P, P)", "cond(t < c + 0.03125, P, P)", "polyval([c, c], P)"],
+            *["cbrt(P)", "exp(hypot(U, c))", "exp(t * arctan2(t, c))", "exp(logaddexp(U, U))"],
+            *["exp(cumulative(U, U))", "exp(clamp(c, U))"],
         ],
     ),
     "U": (
@@ -121,7 +137,28 @@ HARD = [
     ("1 + exp(-exp(t))", None),
     ("exp(t)", "exp(2 * t) / (1 + exp(t))"),
     ("exp(t) * log1p(exp(-t))", None),
+    ("exp(select(t < 10, t, 3 * t - 20))", None),
+    ("exp(cond(t < 10, t, polyval([3.0, -20.0], t)))", None),
 ]
+
+
+@pytest.mark.parametrize("a", ["exp(fmod(t + 0.03125, 7.0))", "exp(cumulative(t, t))", "exp(cbrt(t)**3)"])
+def test_an_operation_without_a_rule_is_right_or_loud(a):
+    error = errors(a, a, 0.125, "trapezoid", "float32")
+    assert np.isfinite(error[:9]).all()
+    assert not (error > ACCURACY["float32"]).any(), error
+
+
+def test_the_step_before_an_overflow_is_right_or_loud(float32):
+    def gamma(t):
+        return jax.scipy.special.gamma(t + 1)
+
+    for a, ks, exactly in (jnp.i0, range(905, 920), "i0"), (gamma, range(335, 345), "gamma"):
+        formula = {"i0": "besseli(0, t)", "gamma": "gamma(t + 1)"}[exactly]
+        expected = [exact(formula, formula, 0.1, k, "trapezoid")[0] for k in ks]
+        found = vopt.coefficients(a, a, 0.1)[0](np.array(ks))
+        assert np.isfinite(found[0])
+        assert not (np.abs(found - np.array(expected)) > 1e-3).any()
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])

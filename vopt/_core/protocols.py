@@ -14,6 +14,7 @@ from vopt._core import trees
 from vopt._core.types import PyTree
 
 PENALTY_HOOK = "vopt_penalty_hook"
+PROX_HOOK = "vopt_prox_hook"  # an extra argument of `update`: a map to use in the place of `prox`
 MOST_NOISE = "vopt_most_noise"  # an extra argument of `update`: no larger change in f is noise
 
 
@@ -125,8 +126,12 @@ def _average(state: optax.contrib.ScheduleFreeState, params: PyTree) -> PyTree:
     return trees.cast_like(trees.unmask(average, params), params)
 
 
+def reporters(state: PyTree) -> list[PyTree]:
+    return implementing(ReportsPoint | optax.contrib.ScheduleFreeState, state)
+
+
 def reported_point(state: PyTree, params: PyTree) -> PyTree:
-    for part in implementing(ReportsPoint | optax.contrib.ScheduleFreeState, state):
+    for part in reporters(state):
         is_own = isinstance(part, ReportsPoint)
         params = part.reported_point(params) if is_own else _average(part, params)
     return params

@@ -16,6 +16,7 @@ from vopt.analysis.reading import Method
 MOST_STEPS = 10**7
 _MISFIT = 1e-9  # the most by which a method's points may differ from Nesterov's form
 _ROUNDING = 1e-12  # by which a coefficient may exceed its limit, as it is read with rounding
+_LONGEST_STEP = 1 + 2.0**-21  # 1/smoothness, after a few roundings in float32
 _GRID = 24  # values of t_N that are tried before the best is refined
 
 
@@ -27,7 +28,7 @@ def _probe(method: Method, *, steps: int) -> tuple[jax.Array, jax.Array, jax.Arr
         x, state, y, last_eta = carry
         # This sends y to an arbitrary point of size 1, so that no difference loses its digits.
         grad = (x - pseudo_random(x, k)) / last_eta
-        next_x, state, next_y = method.step(x, state, grad)
+        next_x, state, next_y = method.step(x, state, grad, grad, 0.0)
         descent, stride, lead = x - next_y, next_y - y, next_x - next_y
         eta, mu = descent @ grad / (grad @ grad), lead @ stride / (stride @ stride)
         misfit = jnp.abs(descent - eta * grad).max() + jnp.abs(lead - mu * stride).max()
@@ -44,7 +45,7 @@ def _check_conditions(mu: np.ndarray, eta: np.ndarray, misfit: np.ndarray) -> No
         "Nesterov's form y′ = x − η·∇f(x), x′ = y′ + μ·(y′ − y), with y from eval_params, "
         "which this method does not have": ~(misfit > _MISFIT),
         "η_k > 0, but η_k·smoothness is {eta:.6g}": eta > 0,
-        "η_k ≤ 1/smoothness, but η_k·smoothness is {eta:.6g}": eta <= 1 + _ROUNDING,
+        "η_k ≤ 1/smoothness, but η_k·smoothness is {eta:.6g}": eta <= _LONGEST_STEP,
         "μ_k ≥ 0, but μ_k is {mu:.6g}": mu >= -_ROUNDING,
     }
     holds = np.array(list(conditions.values()))
@@ -59,6 +60,8 @@ def _check_conditions(mu: np.ndarray, eta: np.ndarray, misfit: np.ndarray) -> No
 
 def _least_bound(mu: np.ndarray, eta: np.ndarray) -> float:
     """The bound at smoothness 1, with the t_N that makes it least."""
+    if (np.abs(mu[:-1]) <= _ROUNDING).all():
+        return float(1 / (4 * eta.clip(max=1).sum() + 2))
     # t_k − 1 = fixed_k + growth_k·t_N, by t_k − 1 = μ_k·t_{k+1} going down.
     downward = mu[:-1][::-1].clip(0)
     sums = itertools.accumulate(downward.tolist(), lambda less, m: m * (1 + less), initial=-1.0)
@@ -67,6 +70,9 @@ def _least_bound(mu: np.ndarray, eta: np.ndarray) -> float:
     def log_bound(log_last: float) -> float:
         less = fixed + growth * np.exp(log_last)
         after, before = eta * (1 + less) ** 2, eta * (1 + less) * less
+        # A step a little past 1 is paid for by the term |g|²/2 that the proof leaves unused.
+        if ((1 + less) * eta * (eta - 1) > 1).any():
+            return np.inf
         losses = np.log(np.maximum(before[1:] / after[:-1], 1)).sum()
         return np.nan_to_num(np.log((before[0] + 1) / (2 * after[-1])) + losses, nan=np.inf)
 
@@ -87,7 +93,8 @@ def guarantee(optimizer: Optimizer, steps: int, *, smoothness: Scalar = 1.0) -> 
 
         f − f* ≤ (B′_1·smoothness + 1)/(2·B_N) · Π_{k<N} max(1, B′_{k+1}/B_k)
 
-    This takes the best t_N ≥ 1. The argument follows Attouch and Cabot (2018).
+    This takes the best t_N ≥ 1. The argument follows Attouch and Cabot (2018). Without momentum
+    it gives the exact smoothness/(4·smoothness·Ση_k + 2) of Teboulle and Vaisbourd (2023).
 
     Args:
         optimizer: Any optax transform of that form.
@@ -108,7 +115,7 @@ def guarantee(optimizer: Optimizer, steps: int, *, smoothness: Scalar = 1.0) -> 
     smoothness = checks.positive("smoothness", smoothness)
 
     def probe(method: Method) -> tuple[np.ndarray, ...]:
-        reading.require_concrete("guarantee", method, smoothness)
+        reading.require_plain("guarantee", method, smoothness)
         return jax.device_get(_probe(method, steps=steps))
 
     mu, eta, misfit = reading.read(optimizer, probe)

@@ -1,32 +1,32 @@
 """The semidefinite program of Drori and Teboulle (2014), solved and checked on the host.
 
-Its unknowns are the σ of each point, and the Gram matrix of the basis x0, g_0, …, g_N. Of its
-(N + 2)² inequalities few are active, so it starts with those between neighbours and with x*, and
-takes in the others as they are violated.
+Its unknowns are the values and a Gram matrix. Of the inequalities for pairs of points few are
+active, so it starts with those between neighbours and with x*, and takes in the others as they are
+violated. Leaving some out can only raise the bound, so every such bound is a true one.
 """
 
+import time
 from typing import NamedTuple
 
 import numpy as np
 
-from vopt.analysis import exact, interior_point, interpolation
-from vopt.analysis.exact import Dyadic
+from vopt.analysis import interior_point, interpolation
 from vopt.analysis.interior_point import Progress
-from vopt.analysis.interpolation import Points
+from vopt.analysis.interpolation import ByKind, Data, Problem
+from vopt.analysis.scaling import scaled_basis
 
+MOST_SECONDS = 60
+_PAIRS = "f", "r"  # the kinds of constraint that are taken in as they are violated
 _ACCURACY = 1e-8  # the relative gap to aim for
 _LEAST_ACCURACY = 1e-3  # and the worst that is still reported as the worst case
 _WITNESSED = 0.999  # the share of the worst case that its function has to reach
 _ROUGH = 1e-2  # from this gap on, an iterate shows which inequalities it violates
 _PATIENCE = 4  # iterations without a smaller error, after which rounding has taken over
 _ADDED_PER_POINT = 3  # inequalities, in each round
-_MOST_INEQUALITIES = 6_000  # whose Schur complement takes 300 MB
-_CURVATURES = 33  # of the quadratics that give the sizes to start from
-
-
-class Data(NamedTuple):
-    basis: np.ndarray  # x0 and the gradients, one in each row
-    sigma: np.ndarray
+_MOST_CONSTRAINTS = 6_000  # whose Schur complement takes 300 MB
+_HEADROOMS = 10, 1e5, 1e12  # the solver has to start from above the solution, so these are tried
+_LEAST_NOISE = 1e-14  # a traced noise may be 0, which would leave the program no interior
+_MARGIN = 1e-15  # by which the bound is raised above the rounding of its own sum
 
 
 class Estimate(NamedTuple):
@@ -34,146 +34,150 @@ class Estimate(NamedTuple):
 
     bound: np.ndarray
     attained: np.ndarray
-    multipliers: np.ndarray
+    multipliers: ByKind
     solution: Data
-    # Nearly as bad, with slack in every inequality. Its function has the same gradient all round
+    # Nearly as bad, with slack in every inequality. Its function has the same curvature all round
     # each point, so a run on it does not amplify rounding errors.
     witness: Data
 
 
-def _points(weights: np.ndarray, convexity: float) -> Points[np.ndarray]:
-    x = np.pad(weights, ((0, 1), (0, 1)))
-    return Points(x, np.eye(len(x), k=1), np.asarray(convexity))
+def without_bound(problem: Problem[np.ndarray], attained: float) -> Estimate:
+    setting, size = problem.setting, problem.weights.shape[1] + 1
+    nothing = Data(*map(np.zeros, ((setting.points, size), (size, size), setting.values)))
+    multipliers = {kind: 0.0 * flags for kind, flags in interpolation.members(setting).items()}
+    return Estimate(np.asarray(np.inf), np.asarray(attained), multipliers, nothing, nothing)
+
+
+def _excess(problem: Problem[np.ndarray], data: Data, chosen: ByKind) -> ByKind:
+    """By how much each chosen constraint fails, relative to the size of its terms."""
+    found = {kind: np.full(flags.shape, -np.inf) for kind, flags in chosen.items()}
+    for kind, terms in interpolation.constraints(problem, data.points, data.basis, chosen).items():
+        a, b = (np.sqrt(np.einsum("ij,ij->i", rows, rows)) for rows in terms[:2])
+        sizes = a * (a + b) + np.abs(terms.signs) @ data.values
+        excess = interpolation.evaluate(terms, data.values)
+        found[kind][chosen[kind]] = excess / np.where(sizes > 0, sizes, 1)
+    return found
+
+
+def _largest(excess: ByKind) -> float:
+    return max(each.max() for each in excess.values())
 
 
 def _program(
-    points: Points[np.ndarray], measure: str, pairs: np.ndarray
+    problem: Problem[np.ndarray], rows: Data, chosen: ByKind
 ) -> interior_point.SemidefiniteProgram:
-    """The first constraint is |x0|² ≤ 1. Those of the pairs (i, *) are σ ≥ 0."""
-    (i, j), unit = np.nonzero(pairs), np.eye(len(pairs))
-    products, weight = interpolation.measured(points, measure)
-    left, right = (np.concatenate(rows) for rows in zip(*products, strict=True))
-    return interior_point.SemidefiniteProgram(
-        a=np.vstack([unit[0], points.v[j]]),
-        b=np.vstack([unit[0], points.w[i] - points.w[j]]),
-        B=np.vstack([0 * unit[0], unit[j] - unit[i]])[:, :-1],
-        r=np.eye(1, len(i) + 1)[0],
-        C=(left, right / (1 - points.convexity)),
-        c=weight * unit[-2, :-1] / (1 - points.convexity),
-    )
+    kinds = interpolation.constraints(problem, rows.points, rows.basis, chosen).values()
+    parts = [(a, b, factor * B, np.full(len(a), limit)) for a, b, B, factor, limit in kinds]
+    a, b, B, r = map(np.concatenate, zip(*parts, strict=True))
+    goal = interpolation.measured(problem.setting, rows.points, rows.basis)
+    inequalities = len(r) - int(np.sum(chosen.get("unbiased", 0)))
+    return interior_point.SemidefiniteProgram(a, b, B, r, goal[:2], goal.signs[0], inequalities)
 
 
-def _starting_basis(points: Points[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Points as large as on the worst quadratic, so that an unstable method starts in scale."""
-    m, count = float(points.convexity), len(points.x)
-    curvatures, sizes = np.linspace(m, 1, _CURVATURES), [1.0]
-    gradients, basis = np.eye(count, 1).repeat(_CURVATURES, 1), np.eye(count)
-    for k, row in enumerate(points.x[:-1], 1):
-        x = row @ gradients
-        sizes.append(max(sizes[-1], np.abs(x).max()))
-        gradients[k] = curvatures * x
-        # Small enough that all the gradients together move no point by much more than its size.
-        share = 1 / (1 + count**0.5 * np.abs(points.x[:, k]).max())
-        basis[k] = m * row @ basis + (1 - m) * sizes[-1] * share * basis[k]
-    return basis, sizes[-1] ** 2
+def _placed(rows: Data, found: Progress) -> Data:
+    spare = ((0, 0), (len(rows.basis) - len(found.factor), 0))
+    return Data(*(np.pad(part @ found.factor, spare) for part in rows[:2]), found.sigma)
 
 
-def _violations(points: Points[np.ndarray], found: Progress) -> np.ndarray:
-    """By how much each inequality fails, relative to the size of its terms."""
-    basis, sigma = _data(found)
-    placed = points._replace(x=points.x @ basis, g=points.g @ basis)
-    v, w = np.linalg.norm(placed.v, axis=1), placed.w
-    distances = np.linalg.norm(w[:, None] - w[None], axis=2)
-    sizes = sigma[None] + sigma[:, None] + v[None] * (distances + v[None])
-    return interpolation.excess(placed, sigma) / np.where(sizes > 0, sizes, 1)
-
-
-def _solve_with(
-    points: Points[np.ndarray], measure: str, pairs: np.ndarray
-) -> tuple[list[Progress], np.ndarray | None]:
-    """The iterates that are dual feasible, and the violations of other pairs that ended them."""
-    feasible: list[Progress] = []
-    program, stalled = _program(points, measure, pairs), 0
-    is_left_out = ~pairs & ~np.eye(len(pairs), dtype=bool)
-    is_left_out[:, -1] = False
-    violations, is_violated = np.zeros(pairs.shape), False
-    for found in interior_point.iterates(program, *_starting_basis(points)):
-        least = min((earlier.error for earlier in feasible), default=np.inf)
-        stalled = stalled + 1 if least <= min(found.error, _ROUGH) else 0
-        feasible += [found] * found.is_dual_feasible
-        violations = np.where(is_left_out, _violations(points, found), -np.inf)
-        is_violated = bool(violations.max() > max(min(found.error, _ROUGH), _ACCURACY))
-        is_finished = found.error <= _ACCURACY and found.is_dual_feasible
-        if is_finished or stalled == _PATIENCE or (found.error <= _ROUGH and is_violated):
+def _with_minimiser(problem: Problem[np.ndarray], data: Data) -> Data:
+    """The same points, moved as far from x* = 0 as its inequalities need."""
+    members = interpolation.members(problem.setting)
+    pairs = {kind: members[kind] for kind in _PAIRS if kind in members}
+    for flags in pairs.values():
+        flags[:-1] = False
+    slopes = data.basis[np.r_[problem.setting.gradients, problem.setting.subgradients]]
+    # A convex function has to rise away from x*. Any other can turn back along the spare axis.
+    uphill = np.linalg.lstsq(slopes, np.ones(len(slopes)))[0]
+    away = np.eye(len(data.basis))[0] if problem.convexity < 0 else uphill
+    for distance in np.append(0, 2.0 ** np.arange(-20, 40)):
+        basis = data.basis + distance * np.outer(np.eye(1, len(away)), away)
+        moved = Data(data.points + distance * away, basis, data.values)
+        if _largest(_excess(problem, moved, pairs)) <= _ACCURACY:
             break
-    return sorted(feasible, key=lambda found: found.error), violations if is_violated else None
+    return moved
 
 
-def is_proof(
-    weights: np.ndarray, convexity: float, measure: str, multipliers: np.ndarray, bound: float
-) -> bool:
-    """Whether measure ≤ bound·|x0|² + Σ multipliers·inequalities identically, in exact arithmetic.
+def _is_attained(found: Progress, value: float) -> bool:
+    return found.primal <= value * (1 + _ACCURACY + found.error)
 
-    The multipliers of the pairs (i, *) follow from the others, since all the σ have to cancel.
+
+def _search(
+    problem: Problem[np.ndarray], rows: Data, allowed: ByKind, start: tuple[float, float], known: float, end: float
+) -> tuple[list[Progress], ByKind]:
+    """The dual feasible iterates, best first, and the constraints that they are for.
+
+    `known` is a measure that some function attains, and `end` the time at which to give up.
     """
-    if not (np.isfinite(multipliers).all() and (multipliers >= 0).all() and np.isfinite(bound)):
-        return False
-    points = Points(*map(Dyadic.of, _points(weights, convexity)))
-    share, last = Dyadic.of(1.0) - points.convexity, np.eye(len(multipliers))[-2, :-1]
-    given = Dyadic.of(multipliers * (1 - np.eye(len(multipliers))[-1])) * share
-    products, weight = interpolation.measured(points, measure)
-    left_over = (given.sum(0) - given.sum(1))[:-1] - Dyadic.of(weight * last)
-
-    start = points.x[:1]
-    form = points.v.T @ (given.T @ points.w - given.sum(0)[:, None] * points.w)
-    form += start.T @ start * share * bound
-    for a, b in products:
-        form -= a.T @ b
-    return bool((left_over.integers >= 0).all()) and exact.is_positive_definite(form + form.T)
-
-
-def _multipliers(
-    program: interior_point.SemidefiniteProgram, pairs: np.ndarray, found: Progress
-) -> np.ndarray:
-    multipliers = np.zeros(pairs.shape)
-    multipliers[pairs] = found.y[1:]
-    multipliers[:-1, -1] = np.maximum(found.y @ program.B - program.c, 0)
-    return multipliers
-
-
-def _data(found: Progress) -> Data:
-    return Data(found.factor, np.append(found.sigma, 0))
-
-
-def _witness(points: Points[np.ndarray], iterates: list[Progress]) -> Data:
-    """The iterate near the optimum that is deepest inside all the inequalities."""
-    near = [found for found in iterates if found.primal >= _WITNESSED * iterates[0].primal]
-    is_pair = ~np.eye(len(points.x), dtype=bool)
-    return _data(min(near or iterates, key=lambda found: _violations(points, found)[is_pair].max()))
-
-
-def solve(weights: np.ndarray, convexity: float, measure: str) -> Estimate:
-    """For the points weights·(x0, g_0, …, g_{N−1}), with the measure taken at the last."""
-    points, count = _points(weights, convexity), len(weights) + 1
-    pairs = (np.eye(count, k=1) + np.eye(count, k=-1)).astype(bool)
-    pairs[-1], pairs[:, -1] = True, False
-    with np.errstate(all="ignore"):
-        while pairs.sum() <= _MOST_INEQUALITIES:
-            feasible, violations = _solve_with(points, measure, pairs)
-            if violations is None:
+    near = np.abs(np.subtract(*np.indices(allowed["f"].shape))) == 1
+    near[-1] = near[:, -1] = True
+    chosen = {kind: flags & near if kind in _PAIRS else flags for kind, flags in allowed.items()}
+    while (count := sum(flags.sum() for flags in chosen.values())) <= _MOST_CONSTRAINTS:
+        left_out = {kind: allowed[kind] & ~chosen[kind] for kind in _PAIRS if kind in chosen}
+        feasible: list[Progress] = []
+        stalled, is_violated = 0, False
+        for found in interior_point.iterates(_program(problem, rows, chosen), *start):
+            if time.monotonic() > end:
+                raise RuntimeError(f"No worst case was found in {MOST_SECONDS} s. Try fewer steps.")
+            least = min((earlier.error for earlier in feasible), default=np.inf)
+            stalled = stalled + 1 if least <= min(found.error, _ROUGH) else 0
+            feasible += [found] * found.is_dual_feasible
+            # A bound that is attained needs no more inequalities. So it is with optimal tunings,
+            # where all of them are active and the search would take them all in.
+            if found.error <= _ROUGH and not _is_attained(found, known):
+                excess = _excess(problem, _placed(rows, found), left_out)
+                is_violated = _largest(excess) > max(found.error, _ACCURACY)
+            is_finished = found.error <= _ACCURACY and found.is_dual_feasible
+            if is_finished or is_violated or stalled == _PATIENCE:
                 break
-            # Those that nearly fail come along, or each would cost a round of its own.
-            threshold = np.sort(violations, None)[-_ADDED_PER_POINT * count]
-            pairs |= (violations >= threshold) & (violations > -np.inf)
-        else:
-            raise RuntimeError("The worst case has too many active inequalities. Try fewer steps.")
-    program = _program(points, measure, pairs)
-    for found in (found for found in feasible if found.error <= _LEAST_ACCURACY):
-        multipliers = _multipliers(program, pairs, found)
-        if is_proof(weights, convexity, measure, multipliers, found.dual):
-            bound, attained = np.asarray(found.dual), np.asarray(min(found.primal, found.dual))
-            return Estimate(bound, attained, multipliers, _data(found), _witness(points, feasible))
+        if not is_violated:
+            return sorted(feasible, key=lambda found: found.error), chosen
+        # Those that nearly fail come along, or each would cost a round of its own.
+        for kind, each in excess.items():
+            added = min(max(_ADDED_PER_POINT * len(each), count // 2), each.size)
+            chosen[kind] |= (each >= np.sort(each, None)[-added]) & left_out[kind]
+    raise RuntimeError("The worst case has too many active constraints. Try fewer steps.")
+
+
+def solve(problem: Problem[np.ndarray]) -> Estimate:
+    """The least bound that can be proved, or a RuntimeError that says why there is none."""
+    setting, end = problem.setting, time.monotonic() + MOST_SECONDS
+    problem = problem._replace(noise=np.maximum(problem.noise, _LEAST_NOISE))
+    rows, quadratic, size = scaled_basis(problem)
+    goal = interpolation.measured(setting, quadratic.points, quadratic.basis)
+    known = interpolation.evaluate(goal, quadratic.values)[0]
+    allowed = interpolation.members(setting)
+    allowed["f"][:, -1] &= problem.convexity > 0  # otherwise ψ ≥ 0 says as much
+
+    # From a value and without strong convexity, x* may be any distance away, and so says nothing.
+    is_anchored = setting.start == "distance" or problem.convexity > 0
+    if not is_anchored:
+        if setting.measure == "distance":
+            return without_bound(problem, np.inf)
+        rows = Data(rows.points[:, 1:], rows.basis[:, 1:], rows.values)
+        for kind in allowed.keys() & _PAIRS:
+            allowed[kind][-1] = False
+        if "unbiased" in allowed:
+            allowed["unbiased"][:, 0] = False
+
+    for headroom in _HEADROOMS:
+        feasible, chosen = _search(problem, rows, allowed, (max(size, known), headroom), known, end)
+        for found in (found for found in feasible if found.error <= _LEAST_ACCURACY):
+            multipliers = {kind: np.zeros(flags.shape) for kind, flags in chosen.items()}
+            ends = np.cumsum([flags.sum() for flags in chosen.values()])
+            for kind, y in zip(chosen, np.split(found.y, ends), strict=False):
+                multipliers[kind][chosen[kind]] = y
+            bound = np.asarray(found.dual * (1 + _MARGIN * len(multipliers["f"])))
+            if not interpolation.is_proof(problem, multipliers, float(bound)):
+                continue
+            solution, attained = _placed(rows, found), np.minimum(found.primal, bound)
+            if _is_attained(found, known):
+                return Estimate(bound, np.minimum(known, bound), multipliers, solution, quadratic)
+            close = [_placed(rows, at) for at in feasible if at.primal >= _WITNESSED * attained]
+            pairs = {kind: allowed[kind] for kind in allowed.keys() & _PAIRS}
+            witness = min(close, key=lambda data: _largest(_excess(problem, data, pairs)))
+            witness = witness if is_anchored else _with_minimiser(problem, witness)
+            return Estimate(bound, attained, multipliers, solution, witness)
     raise RuntimeError(
-        "No bound could be proved in floating point. The method is probably unstable, or converges "
-        "past the range of float64. Try fewer steps."
+        "No bound could be proved in floating point. The method's points grow or shrink by too "
+        "many orders of magnitude. Try fewer steps."
     )

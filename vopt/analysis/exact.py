@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 _MANTISSA = 53  # bits
-_MOST_PASSES = 6  # each takes about 15 digits off the condition number
+_MOST_PASSES = 12  # each takes about 15 digits off the condition number
 _SMALLEST_EIGENVALUE = 1e-15  # that floats can tell from 0, in a matrix with a unit diagonal
 
 
@@ -26,10 +26,18 @@ class Dyadic:
             return value
         fraction, exponent = np.frexp(np.atleast_1d(np.asarray(value, float)))
         least = int(exponent[fraction != 0].min(initial=1))
-        whole = np.ldexp(fraction, _MANTISSA).astype(np.int64).astype(object)
-        return cls(whole << np.maximum(exponent - least, 0).astype(object), least - _MANTISSA)
+        whole = np.ldexp(fraction, _MANTISSA).astype(np.int64)
+        used = int(np.bitwise_or.reduce(whole, None, initial=1 << _MANTISSA))
+        idle = (used & -used).bit_length() - 1  # the low bits that are 0 in every entry
+        shifts = np.maximum(exponent - least, 0).astype(object)
+        return cls((whole >> idle).astype(object) << shifts, least - _MANTISSA + idle)
 
-    def __add__(self, other: "Dyadic") -> "Dyadic":
+    def rounded(self) -> np.ndarray:
+        up, down = max(self.exponent, 0), max(-self.exponent, 0)
+        return ((self.integers << up) / (1 << down)).astype(float)
+
+    def __add__(self, other: "Dyadic | float") -> "Dyadic":
+        other = Dyadic.of(other)
         least = min(self.exponent, other.exponent)
         left, right = (term.integers << (term.exponent - least) for term in (self, other))
         return Dyadic(left + right, least)
@@ -42,7 +50,11 @@ class Dyadic:
         return Dyadic(self.integers * other.integers, self.exponent + other.exponent)
 
     def __matmul__(self, other: "Dyadic") -> "Dyadic":
-        return Dyadic(self.integers @ other.integers, self.exponent + other.exponent)
+        # Most factors here are triangular or sparser, and each product is a call of Python's.
+        pairs = zip(self.integers, self.integers != 0, strict=True)
+        rows = [row[is_used] @ other.integers[is_used] for row, is_used in pairs]
+        shape = len(rows), *other.integers.shape[1:]
+        return Dyadic(np.array(rows, object).reshape(shape), self.exponent + other.exponent)
 
     def __getitem__(self, index: object) -> Self:
         return dataclasses.replace(self, integers=self.integers[index])  # type: ignore[call-overload]
@@ -50,9 +62,6 @@ class Dyadic:
     @property
     def T(self) -> Self:
         return dataclasses.replace(self, integers=self.integers.T)
-
-    def sum(self, axis: int) -> Self:
-        return dataclasses.replace(self, integers=self.integers.sum(axis))
 
 
 def is_positive_definite(symmetric: Dyadic) -> bool:

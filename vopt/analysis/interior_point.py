@@ -3,6 +3,7 @@
     maximise    ⟨C, G⟩ + c·σ      over G ⪰ 0 and σ ≥ 0
     subject to  a_eᵀ·G·b_e + B_e·σ ≤ r_e,   with the multiplier y_e, for each constraint e
 
+The last constraints may be equations, which have no slack and a multiplier of either sign.
 It is the predictor and corrector of Mehrotra (1992), with the scaling of Nesterov and Todd (1997).
 General solvers form a matrix over all the entries of G, which is where their time goes. Here the
 Schur complement comes from inner products of the vectors a and b.
@@ -17,6 +18,8 @@ import scipy.linalg
 
 _MOST_ITERATIONS = 150
 _TO_BOUNDARY = 0.98  # the share of the way to the cone's boundary that a step may go
+_NEAR = 1e-3  # the error from which on iterates have to be dual feasible
+_BLOCKED = 0.1  # the product of the two step lengths below which a predictor counts as blocked
 _RIDGES = 0, 1e-14, 1e-11, 1e-8  # tried in turn on a Schur complement with a unit diagonal
 
 
@@ -27,6 +30,7 @@ class SemidefiniteProgram(NamedTuple):
     r: np.ndarray
     C: tuple[np.ndarray, np.ndarray]  # as the symmetric part of leftᵀ·right
     c: np.ndarray
+    inequalities: int  # how many of the constraints
 
 
 class Iterate(NamedTuple):
@@ -34,8 +38,9 @@ class Iterate(NamedTuple):
 
     R: np.ndarray
     spectrum: np.ndarray
-    x: np.ndarray  # σ, and then the slack of each constraint
-    z: np.ndarray  # their dual variables, of which the latter are y
+    x: np.ndarray  # σ, and then the slack of each inequality
+    z: np.ndarray  # their dual variables
+    free: np.ndarray  # the multipliers of the equations
 
 
 class Progress(NamedTuple):
@@ -53,6 +58,7 @@ class _Direction(NamedTuple):
     S: np.ndarray
     x: np.ndarray
     z: np.ndarray
+    free: np.ndarray
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:
@@ -66,10 +72,11 @@ class _Newton:
         self.now, self.B, self.values = now, program.B, program.B.shape[1]
         self.a, self.b = program.a @ now.R, program.b @ now.R
         C = _symmetric((program.C[0] @ now.R).T @ (program.C[1] @ now.R))
-        G, sigma, y = np.diag(now.spectrum), now.x[: self.values], now.z[self.values :]
+        G, sigma, self.slacks = np.diag(now.spectrum), now.x[: self.values], program.inequalities
+        y = np.append(now.z[self.values :], now.free)
         self.primal_residual = program.r - self.apply(G, now.x)
         self.matrix_residual = self.adjoint(y) - C - G
-        self.dual_residual = np.append(y @ self.B - program.c, y) - now.z
+        self.dual_residual = np.append(y @ self.B - program.c, y[: self.slacks]) - now.z
         self.gap = now.spectrum @ now.spectrum + now.x @ now.z
 
         primal, dual = C.diagonal() @ now.spectrum + program.c @ sigma, program.r @ y
@@ -80,17 +87,22 @@ class _Newton:
         self.progress = Progress(now.R * root, sigma, y, primal, dual, error, bool(is_feasible))
 
     def apply(self, G: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return ((self.a @ G) * self.b).sum(1) + self.B @ x[: self.values] + x[self.values :]
+        return ((self.a @ G) * self.b).sum(1) + self.B @ x[: self.values] + self.of_slacks(x)
+
+    def of_slacks(self, x: np.ndarray) -> np.ndarray:
+        return np.append(x[self.values :], 0 * self.now.free)
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
         return _symmetric(self.a.T @ (y[:, None] * self.b))
 
     def factorise(self) -> None:
         a, b, weights = self.a, self.b, self.now.x / self.now.z
-        mixed = a @ b.T
-        schur = ((a @ a.T) * (b @ b.T) + mixed * mixed.T) / 2
+        schur, mixed = a @ (a.T / 2), a @ (b.T / 2)
+        schur *= b @ b.T
+        mixed *= b @ a.T
+        schur += mixed
         schur += (self.B * weights[: self.values]) @ self.B.T
-        diagonal = schur.diagonal() + weights[self.values :]
+        diagonal = schur.diagonal() + self.of_slacks(weights)
         for ridge in _RIDGES:
             np.fill_diagonal(schur, (1 + ridge) * diagonal)
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -101,13 +113,13 @@ class _Newton:
 
     def direction(self, matrix_target: np.ndarray, target: np.ndarray) -> _Direction:
         """The step that changes the products G·S and x·z by these targets."""
-        _, spectrum, x, z = self.now
+        _, spectrum, x, z, _ = self.now
         total = 2 * matrix_target / (spectrum[:, None] + spectrum[None])
 
         def given(y: np.ndarray) -> _Direction:
             dS = self.adjoint(y) + self.matrix_residual
-            dz = np.append(y @ self.B, y) + self.dual_residual
-            return _Direction(total - dS, dS, (target - x * dz) / z, dz)
+            dz = np.append(y @ self.B, y[: self.slacks]) + self.dual_residual
+            return _Direction(total - dS, dS, (target - x * dz) / z, dz, y[self.slacks :])
 
         y = np.zeros(len(self.a))
         for _ in range(2):  # the second pass takes out the rounding of the first
@@ -134,23 +146,34 @@ def _advance(newton: _Newton) -> Iterate:
     primal, dual = _step_lengths(now, guess)
     gap = np.sum((point + primal * guess.G) * (point + dual * guess.S))
     gap += (now.x + primal * guess.x) @ (now.z + dual * guess.z)
-    centre = min(gap / newton.gap, 1) ** 2 * newton.gap / (len(point) + len(now.x))
+    # On a degenerate program the gap and the dual residual would fall together for ever, and no
+    # iterate would be a proof. So the gap waits.
+    is_ahead = newton.progress.error < _NEAR and not newton.progress.is_dual_feasible
+    share = 1 if is_ahead else min(gap / newton.gap, 1) ** 2
+    centre = share * newton.gap / (len(point) + len(now.x))
 
-    matrix_target = centre * np.eye(len(point)) - point * point - _symmetric(guess.G @ guess.S)
-    step = newton.direction(matrix_target, centre - now.x * now.z - guess.x * guess.z)
+    # A predictor that is blocked at once says little of the second order.
+    trust = min(primal * dual / _BLOCKED, 1)
+    second = trust * _symmetric(guess.G @ guess.S), trust * guess.x * guess.z
+    matrix_target = centre * np.eye(len(point)) - point * point - second[0]
+    step = newton.direction(matrix_target, centre - now.x * now.z - second[1])
     primal, dual = _step_lengths(now, step)
     G_root, S_root = map(np.linalg.cholesky, (point + primal * step.G, point + dual * step.S))
     _, spectrum, rotation = np.linalg.svd(S_root.T @ G_root)
     R = now.R @ G_root @ rotation.T / np.sqrt(spectrum)
-    return Iterate(R, spectrum, now.x + primal * step.x, now.z + dual * step.z)
+    z, free = now.z + dual * step.z, now.free + dual * step.free
+    return Iterate(R, spectrum, now.x + primal * step.x, z, free)
 
 
-def iterates(program: SemidefiniteProgram, basis: np.ndarray, size: float) -> Iterator[Progress]:
-    """From G = basis·basisᵀ and a dual value of about `size`, until rounding ends the progress."""
-    squares = [np.sum((vectors @ basis) ** 2, axis=1) for vectors in (program.a, program.b)]
-    slacks = np.sqrt(squares[0] * (squares[0] + squares[1]))
-    x = np.append(np.full(program.B.shape[1], slacks.mean()), slacks)
-    now = Iterate(basis / size**0.25, np.full(len(basis), size**0.5), x, size / x)
+def iterates(program: SemidefiniteProgram, size: float, headroom: float) -> Iterator[Progress]:
+    """From G = I and a dual value of `size`, both times `headroom`, until rounding ends it."""
+    a, b = (np.linalg.norm(rows[: program.inequalities], axis=1) for rows in (program.a, program.b))
+    slacks = a * np.hypot(a, b) + program.r[: program.inequalities]
+    has_value = program.B[: program.inequalities] != 0
+    x = np.append(np.where(has_value, slacks[:, None], np.inf).min(0), slacks)
+    unit, free = np.eye(program.a.shape[1]), np.zeros(len(program.a) - len(slacks))
+    spectrum = np.full(len(unit), headroom * size**0.5)
+    now = Iterate(unit / size**0.25, spectrum, headroom * x, headroom * size / x, free)
     with contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_ITERATIONS):
             newton = _Newton(program, now)

@@ -4,20 +4,19 @@ import itertools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from vopt._core import checks, programs
+from vopt._core import checks
 from vopt._core.types import Optimizer, Scalar
-from vopt.analysis import interpolation, reading
-from vopt.analysis.interpolation import Points
+from vopt.analysis import constancy, interpolation, reading
 from vopt.analysis.reading import Method, Response
 
-_UPDATES = 8  # in each stretch that is read
-_COUNTS = np.array([0, *2 ** np.arange(3, 31)], np.int32)  # at which the stretches begin
-_MISFIT = 1e-6  # by which coefficients may differ and still count as constant
+# A response that one memory explains for this many updates more than the state has arrays, it
+# explains for ever, by the theorem of Cayley and Hamilton.
+_SPARE_UPDATES = 6
+_MISFIT = 1e-10  # by which the response may differ from that of one memory
 _PRECISION = 1e-6  # of the rate
 _ROUNDING = 1e-13  # a margin must exceed this, where the terms of the proof sum to 1
 
@@ -30,26 +29,17 @@ class _Recursion(NamedTuple):
     echo: float
 
 
-@programs.compiled_runner
-def _stretches(method: Method) -> Response:
-    return jax.vmap(lambda count: reading.respond(method, _UPDATES, count))(jnp.asarray(_COUNTS))
-
-
-def _recursion(stretches: Response, smoothness: float) -> _Recursion:
-    if fault := reading.fault(Response(*(part[0] for part in stretches))):
+def _recursion(response: Response, smoothness: float) -> _Recursion:
+    if fault := reading.fault(response):
         raise reading.refusal(fault)
-    moves = -np.diff(stretches.points[..., 1:], axis=1) * smoothness  # [stretch, update, gradient]
-    step, echo, later = moves[0, :3, 0]
+    moves = -np.diff(response.points[:, 1:], axis=0) * smoothness  # [update, gradient]
+    step, echo, later = moves[:3, 0]
     momentum = later / echo if abs(echo) > _MISFIT * abs(step) else 0.0
-    impulse = np.append(step, echo * momentum ** np.arange(_UPDATES - 1))
-    expected = np.tril(scipy.linalg.toeplitz(impulse))
+    impulse = np.append(step, echo * momentum ** np.arange(len(moves) - 1))
     tolerance = _MISFIT * np.abs(impulse).max()
-    if not np.abs(moves - np.tril(scipy.linalg.toeplitz(moves[0, :, 0]))[None]).max() <= tolerance:
-        raise ValueError(
-            "linear_rate needs constant coefficients, as those of the exponential dilation are. "
-            "Use worst_case with convexity for this method."
-        )
-    if np.abs(moves[0] - expected).max() > tolerance:
+    if np.abs(moves - np.tril(scipy.linalg.toeplitz(moves[:, 0]))).max() > tolerance:
+        raise constancy.refusal(2)
+    if np.abs(moves[:, 0] - impulse).max() > tolerance:
         raise ValueError("linear_rate needs a method with one vector of memory. Use worst_case.")
     return _Recursion(step, momentum, echo)
 
@@ -60,11 +50,14 @@ def _rate_on_quadratics(method: _Recursion, m: float) -> float:
     return float(np.abs(np.linalg.eigvals(maps)).max())
 
 
-def _inequalities(points: Points[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Each one's matrix, and its weights on the σ. Those of the pairs (i, *) are σ ≥ 0."""
-    unit = np.eye(len(points.x))[:, :-1]
+def _inequalities(x: np.ndarray, g: np.ndarray, m: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's matrix, and its weights on the σ = (1 − m)·ψ − m·|w|²/2 of `interpolation`.
+
+    In these terms the inequalities of the pairs (i, *) are σ ≥ 0.
+    """
+    unit, v, w = np.eye(len(x))[:, :-1], g - m * x, x - g
     pairs = [(i, j) for i, j in itertools.permutations(range(len(unit)), 2) if j < len(unit) - 1]
-    products = np.array([np.outer(points.v[j], points.w[i] - points.w[j]) for i, j in pairs])
+    products = np.array([np.outer(v[j], w[i] - w[j]) for i, j in pairs])
     return products + products.mT, np.array([unit[j] - unit[i] for i, j in pairs])
 
 
@@ -79,10 +72,9 @@ def _conditions(method: _Recursion, m: float, rate: float) -> list[np.ndarray]:
     for grad in g[:2]:
         x, u = x + u - method.step * grad, method.momentum * u - method.echo * grad
         states.append((x, u))
-    xs, origin = [x for x, _ in states], np.zeros(5)
-    points = Points(np.array([*xs, origin]), np.array([*g, origin]), np.asarray(m))
-    first_two = points._replace(x=points.x[[0, 1, 3], :4], g=points.g[[0, 1, 3], :4])
-    (positive, positive_sigma), (falling, falling_sigma) = map(_inequalities, (first_two, points))
+    xs, gs = (np.array([*rows, np.zeros(5)]) for rows in ([x for x, _ in states], g))
+    positive, positive_sigma = _inequalities(xs[[0, 1, 3], :4], gs[[0, 1, 3], :4], m)
+    falling, falling_sigma = _inequalities(xs, gs, m)
     unit = np.eye(4)
     forms = np.array([np.outer(unit[i], unit[j]) for i, j in zip(*np.tril_indices(4), strict=True)])
     forms = forms + forms.mT
@@ -140,7 +132,8 @@ def linear_rate(optimizer: Optimizer, *, smoothness: Scalar, convexity: Scalar) 
 
     Args:
         optimizer: Any optax transform that is linear in the gradients, with constant coefficients
-            and one vector of memory at most.
+            and one vector of memory at most. If they depend on a counter, they are checked for a
+            million updates, and the rate comes with a warning.
         smoothness: The largest curvature of f.
         convexity: The least, which is positive and below the largest.
 
@@ -154,11 +147,14 @@ def linear_rate(optimizer: Optimizer, *, smoothness: Scalar, convexity: Scalar) 
         smoothness, checks.positive("convexity", convexity)
     )
 
-    def stretches(method: Method) -> Response:
-        reading.require_concrete("linear_rate", method, smoothness, convexity)
-        return jax.device_get(_stretches(method))
+    def recursion(method: Method) -> _Recursion:
+        reading.require_plain("linear_rate", method, smoothness, convexity)
+        steps = method.init.code.gives.num_leaves + _SPARE_UPDATES
+        found = _recursion(jax.device_get(reading.respond(method, steps=steps)), float(smoothness))
+        constancy.check(method)
+        return found
 
-    method = _recursion(reading.read(optimizer, stretches), float(smoothness))
+    method = reading.read(optimizer, recursion)
     m = float(convexity / smoothness)
     low = _rate_on_quadratics(method, m)
     # The rate on quadratics is often the answer, so it is tried first.

@@ -181,7 +181,7 @@ class Solution:
           x: 2
           value: 1
           steps: 0
-          evaluations: 4
+          evaluations: 3
           gradient: 0
     """
 

@@ -164,7 +164,7 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
             if ends[0, 1] != ends[1, 0]:
                 warnings.warn(
                     f"bounds={bounds} is read as (low, high), and not as a pair for each unknown. "
-                    f"To be clear, pass a list of pairs, {list(bounds)}, or two arrays for low and high.",
+                    f"To be clear, pass a list of pairs, {list(bounds)}, or two arrays.",
                     stacklevel=depth + 1,
                 )
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from vopt._core import checks, trees
@@ -16,6 +17,11 @@ from vopt._core.types import PyTree, Scalar
 from vopt.geometry import spectrum
 
 ProximalMap: TypeAlias = Callable[..., PyTree]  # prox(x, step), or one of optax's projections
+
+# A second argument is taken for the step if it has one of the first names, or else if it has no
+# default and none of the second, which are those of jaxopt's projections.
+_NAMES_OF_STEP = "step", "stepsize", "step_size", "scaling", "eta", "gamma", "tau", "t", "lr", "_"
+_NAMES_OF_OTHERS = "hyperparams", "radius", "scale", "value", "max_value", "marginals"
 
 
 @jax.tree_util.register_dataclass
@@ -60,10 +66,13 @@ def _as_pytree(function: Callable[..., Any]) -> Partial:
 
 
 def as_prox(prox: Any) -> Prox:
+    """A prox(x, step) or a projection, told apart by the signature."""
     if isinstance(prox, Prox):
         return prox
     checks.function("prox", prox, "(x, step)")
-    # The second argument of these is a radius or a bound, and must not be given the step.
+    signature, wrap = inspect.signature(prox), "Wrap it, as in lambda x, step: project(x, 2.0)."
+    names = list(signature.parameters)
+    # These are known to be projections, and to have no penalty.
     if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):
         if getattr(prox, "args", ()):
             raise TypeError(
@@ -72,11 +81,19 @@ def as_prox(prox: Any) -> Prox:
             )
         return Prox(Partial(_without_step, Partial(prox)), Partial(no_penalty))
     try:
-        inspect.signature(prox).bind("x", "step")
+        signature.bind("x", "step")
     except TypeError as error:
         raise TypeError(
-            f"prox must be a function of (x, step), such as vopt.geometry.l1(0.1): {error}."
+            f"prox must be a function of (x, step), such as vopt.geometry.l1(0.1): {error}. {wrap}"
         ) from None
+    second = signature.parameters[names[1]] if len(names) > 1 else None
+    if second and second.name not in _NAMES_OF_STEP and (
+        second.default is not second.empty or second.name in _NAMES_OF_OTHERS
+    ):
+        raise TypeError(
+            f"prox must be a function of (x, step), but its second argument, {second}, may be a "
+            f"radius or a weight. {wrap}"
+        )
     return Prox(_as_pytree(prox), None)
 
 
@@ -97,16 +114,48 @@ def penalty(r: Callable[[PyTree], Scalar], prox: Callable[[PyTree, Scalar], PyTr
     return Prox(as_prox(prox).apply, _as_pytree(r))
 
 
-def _apply_to_leaves(shrink: Any, weights: tuple[Any, ...], x: PyTree, step: Scalar) -> PyTree:
-    def one(leaf: jax.Array) -> jax.Array:
-        dtype = trees.real_dtype(leaf)
-        return shrink(leaf, *(jnp.asarray(w, dtype) * jnp.asarray(step, dtype) for w in weights))
+def _each_leaf(function: Any, weights: tuple[PyTree, ...], x: PyTree) -> PyTree:
+    """function(leaf, *its weights), where a weight may stand for a whole part of x."""
 
-    return jax.tree.map(lambda leaf: one(trees.widen(leaf)), x)
+    def one(leaf: jax.Array, *own: Scalar) -> jax.Array:
+        return function(trees.widen(leaf), *(jnp.asarray(w, trees.real_dtype(leaf)) for w in own))
+
+    try:
+        spread = [jax.tree.broadcast(weight, x) for weight in weights]
+    except ValueError as error:
+        raise ValueError(f"A pytree of weights must have the structure of x: {error}") from None
+    return jax.tree.map(one, x, *spread)
 
 
-def _sum_over_leaves(size: Any, weights: tuple[Any, ...], x: PyTree) -> Any:
-    return sum(size(trees.widen(leaf), *weights) for leaf in jax.tree.leaves(x))
+def _fitted(weight: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    try:
+        return jnp.broadcast_to(weight, shape) if weight.ndim else weight
+    except ValueError:
+        raise ValueError(f"A weight of shape {weight.shape} does not fit {shape}.") from None
+
+
+def _apply_to_leaves(shrink: Any, weights: tuple[PyTree, ...], x: PyTree, step: Scalar) -> PyTree:
+    def one(leaf: jax.Array, *own: jax.Array) -> jax.Array:
+        return shrink(leaf, *(weight * jnp.asarray(step, weight.dtype) for weight in own))
+
+    return _each_leaf(one, weights, x)
+
+
+def _sum_over_leaves(size: Any, weights: tuple[PyTree, ...], x: PyTree) -> Any:
+    return sum(jax.tree.leaves(_each_leaf(size, weights, x)))
+
+
+def _weights(name: str, weight: PyTree) -> PyTree:
+    """A number or an array for all of x, or a pytree of them for its parts."""
+
+    def checked(part: Any) -> Any:
+        if not np.ndim(part):
+            return checks.non_negative(name, part)
+        if not checks.is_traced(part):
+            checks.non_negative(name, np.min(part, initial=0))
+        return trees.as_float(part)
+
+    return jax.tree.map(checked, weight, is_leaf=lambda node: node is None or trees.is_numbers(node))
 
 
 def _separable(shrink: Any, size: Any, *weights: Any) -> Prox:
@@ -124,57 +173,63 @@ def _shorten(x: jax.Array, length: jax.Array, by: jax.Array) -> jax.Array:
 
 
 def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
-    return _shorten(x, jnp.abs(x), by) / (1 + ridge).astype(x.dtype)
+    return _shorten(x, jnp.abs(x), _fitted(by, x.shape)) / _fitted(1 + ridge, x.shape).astype(x.dtype)
 
 
-def _size_of_entries(x: jax.Array, weight: Scalar, ridge: Scalar) -> jax.Array:
+def _size_of_entries(x: jax.Array, weight: jax.Array, ridge: jax.Array) -> jax.Array:
+    weight, ridge = _fitted(weight, x.shape), _fitted(ridge, x.shape)
     return jnp.sum(jnp.abs(x) * (weight + ridge * jnp.abs(x) / 2))
 
 
-def l1(weight: Scalar) -> Prox:
+def l1(weight: PyTree) -> Prox:
     """The proximal map of r(x) = weight·Σ|x_i|, which sets small entries to exactly 0.
 
     Args:
-        weight: At least 0. It may be traced.
+        weight: At least 0. It may be traced, and an array or a pytree gives each entry its own.
 
     Examples:
         >>> import vopt
         >>> print(vopt.geometry.l1(2.0)([3.0, -0.5], 0.5))
         [2. 0.]
     """
-    return _separable(_shrink_entries, _size_of_entries, checks.non_negative("weight", weight), 0.0)
+    return _separable(_shrink_entries, _size_of_entries, _weights("weight", weight), 0.0)
 
 
-def elastic_net(l1: Scalar, l2: Scalar) -> Prox:
+def elastic_net(l1: PyTree, l2: PyTree) -> Prox:
     """The proximal map of r(x) = l1·Σ|x_i| + l2·Σ|x_i|²/2.
 
     Args:
-        l1: At least 0. It may be traced.
-        l2: At least 0. It may be traced.
+        l1: A weight, as for `l1`.
+        l2: Likewise.
 
     Examples:
         >>> import vopt
         >>> print(vopt.geometry.elastic_net(1.0, 1.0)([3.0, -0.5], 1.0))
         [1. 0.]
     """
-    weights = checks.non_negative("l1", l1), checks.non_negative("l2", l2)
+    weights = _weights("l1", l1), _weights("l2", l2)
     return _separable(_shrink_entries, _size_of_entries, *weights)
 
 
 @functools.cache  # the same functions each time, which `jit` then recognises
 @picklable
 def _groups_along(axis: int | tuple[int, ...] | None) -> tuple[Any, Any]:
+    def measured(x: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+        lengths = trees.lengths("group_l1", x, axis)
+        groups = lengths.squeeze(axis).shape if x.ndim and weight.ndim < x.ndim else lengths.shape
+        return lengths, _fitted(weight, groups).reshape(lengths.shape if weight.ndim else ())
+
     def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
-        return _shorten(x, trees.lengths("group_l1", x, axis), by)
+        return _shorten(x, *measured(x, by))
 
-    return shrink, lambda x, weight: weight * trees.lengths("group_l1", x, axis).sum()
+    return shrink, lambda x, weight: jnp.multiply(*measured(x, weight)).sum()
 
 
-def group_l1(weight: Scalar, *, axis: int | tuple[int, ...] | None = -1) -> Prox:
+def group_l1(weight: PyTree, *, axis: int | tuple[int, ...] | None = -1) -> Prox:
     """The proximal map of r(x) = weight·Σ_groups |x_group|, which sets whole groups to 0.
 
     Args:
-        weight: At least 0. It may be traced.
+        weight: At least 0. It may be traced. An array or a pytree gives each group its own.
         axis: The axis along which a group lies. By default each row is one; with None, each leaf.
 
     Examples:
@@ -183,7 +238,7 @@ def group_l1(weight: Scalar, *, axis: int | tuple[int, ...] | None = -1) -> Prox
         [[1.5 2. ]
          [0.  0. ]]
     """
-    return _separable(*_groups_along(axis), checks.non_negative("weight", weight))
+    return _separable(*_groups_along(axis), _weights("weight", weight))
 
 
 def _matrices(x: jax.Array) -> jax.Array:

@@ -1,5 +1,7 @@
 """The pairs (a, b) of the paper, and the pair that a triple of Bregman exponents gives."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,7 +77,16 @@ def modified_potential_dilation(n: Scalar, D: Scalar) -> tuple[TimeFunction, Tim
     return a, b
 
 
-@picklable
+@dataclasses.dataclass(frozen=True, eq=False)
+class Exponential:
+    """The function exp(λt). A rule knows it, and gives coefficients that never look at k."""
+
+    lam: Scalar
+
+    def __call__(self, t: Scalar) -> jax.Array:
+        return jnp.exp(_like(self.lam, t) * as_float(t))
+
+
 def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
     """The pair a = b = exp(λt), whose coefficients do not depend on k.
 
@@ -92,11 +103,7 @@ def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
         >>> print(f"{mu(1):.3f} {eta(1):.3f}")
         0.903 0.010
     """
-    lam = checks.real("lam", lam)
-
-    def a(t: Scalar) -> jax.Array:
-        return jnp.exp(_like(lam, t) * as_float(t))
-
+    a = Exponential(checks.real("lam", lam))
     return a, a
 
 

@@ -12,6 +12,7 @@ from vopt._core import checks, programs
 from vopt._core.pickling import picklable
 from vopt._core.types import Scalar, Schedule, TimeFunction
 from vopt.lagrangians import overflow
+from vopt.lagrangians.families import Exponential
 from vopt.lagrangians.overflow import Stencil
 
 # From k to μ_k and η_k.
@@ -30,6 +31,19 @@ def _stencil(start: float, end: float) -> Stencil:
     return Stencil(tuple(offsets), *(tuple(sorted(map(offsets.index, term))) for term in terms))
 
 
+def _overflows_inside(a: TimeFunction, t: Scalar) -> bool:
+    found = []
+
+    def watch(op: programs.Operation, operands: list[jax.Array]) -> list[jax.Array]:
+        is_call = op.has(programs.Trait.CALL)
+        results = programs.interpret(op.bodies[0], operands, watch) if is_call else op.apply(operands)
+        found.extend(np.isinf(result).any() for result in results if is_call)
+        return results
+
+    programs.capture(a, t)(t, rule=watch)
+    return any(found)
+
+
 def _check_mass(a: TimeFunction, h: Scalar, stencil: Stencil) -> None:
     if overflow.is_surely_positive(checks.scalar_function("a", a, "t")):
         return
@@ -37,8 +51,14 @@ def _check_mass(a: TimeFunction, h: Scalar, stencil: Stencil) -> None:
         return
     times = np.arange(1, 2 * _CHECKED_STEPS + 1, dtype=jnp.result_type(float)) * (h / 2)
     with jax.core.eval_context():
-        if (bad := ~(np.asarray(overflow.at_times(a, a, times, only_signs=True)[0]) > 0)).any():
+        signs = np.asarray(overflow.at_times(a, a, times, only_signs=True)[0])
+        if (bad := ~(signs > 0)).any():
             t = times[bad.argmax()]
+            if np.isnan(signs[bad.argmax()]) and _overflows_inside(a, t):
+                raise ValueError(
+                    f"a({t:g}) is NaN, since something overflows inside one of its functions. Write "
+                    "that function by its logarithm, as in exp(gammaln(t + 2.5) - gammaln(t))."
+                )
             raise ValueError(
                 f"a(t) is a mass and must be positive for t > 0, but a({t:g}) = {float(a(t)):g}. "
                 "Choose an a that stays above 0, such as t**3 or jnp.exp(t)."
@@ -60,7 +80,10 @@ def discretise(a: TimeFunction, b: TimeFunction, h: Scalar, rule: str) -> Discre
     checks.one_of("rule", rule, END_POINT_RULES)
     stencil = _stencil(*END_POINT_RULES[rule])
     _check_mass(a, h, stencil)
-    return functools.partial(overflow.ratios, a, b, h, stencil)
+    at_step = functools.partial(overflow.ratios, a, b, h, stencil)
+    if a is b and (a is jnp.exp or isinstance(a, Exponential)):
+        return lambda k: at_step(np.ones(np.shape(k)))
+    return at_step
 
 
 @picklable

@@ -50,10 +50,12 @@ def accelerate(
 def _energy_at_momentum(
     L: Lagrangian, x: PyTree, p: PyTree, t: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    # H is stationary in v, whose last digit could only take it out of the domain of L.
     v, failure, _ = newton.solve(
-        lambda v: trees.subtract(jax.grad(L, 1)(x, v, t), p), trees.zeros_like(p)
+        lambda v: trees.subtract(jax.grad(L, 1)(x, v, t), p), trees.zeros_like(p), polishes=False
     )
-    return arguments.pairing(p, v) - L(x, v, t), failure
+    value = arguments.pairing(p, v) - L(x, v, t)
+    return value, jnp.maximum(failure, flag(jnp.isnan(value), Failure.NOT_FINITE))
 
 
 _acceleration, _hamiltonian = guarded(accelerate, "t"), guarded(_energy_at_momentum, "t")

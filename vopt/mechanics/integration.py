@@ -13,7 +13,10 @@ from vopt._core.types import Numbers, PyTree
 from vopt.mechanics import arguments, newton
 from vopt.mechanics.arguments import Field, Lagrangian
 from vopt.mechanics.continuous import accelerate
-from vopt.mechanics.failure import nan_if, report
+from vopt.mechanics.failure import Failure, nan_if, report
+
+_FIRST_STEP = 1e-6  # of the whole time; steps grow tenfold while they can
+_SHORTEST_STEP = 64  # in roundings of t
 
 
 def _diffrax() -> Any:
@@ -24,6 +27,36 @@ def _diffrax() -> Any:
             "vopt.mechanics.flow needs Diffrax. Install it with: pip install diffrax"
         ) from error
     return diffrax
+
+
+@functools.cache
+def _relative_controller() -> Any:
+    """Diffrax's controller, with errors measured against the largest x and v so far."""
+
+    class Relative(_diffrax().PIDController):  # type: ignore[misc]
+        def init(self, terms: Any, t0: jax.Array, t1: jax.Array, y0: jax.Array, *rest: Any) -> Any:
+            end, state = super().init(terms, t0, t1, y0, *rest)
+            return end, (state, _sizes(y0))
+
+        def adapt_step_size(self, t0: jax.Array, t1: jax.Array, *rest: Any) -> Any:
+            y0, y1, args, error, order, (state, before) = rest
+            sizes, eps = jnp.maximum(before, _sizes(y1)), jnp.finfo(y0.dtype).eps
+            # A velocity that does not move x by a rounding in this step is as good as 0.
+            least = jax.lax.stop_gradient(eps * sizes[0] / (self.rtol * (t1 - t0)))
+            units = jnp.maximum(sizes.at[1].max(least.astype(y0.dtype)), jnp.finfo(y0.dtype).tiny)
+            # A force that sets in on a body at rest has no size to be measured against.
+            is_onset = (before == 0).all() & (t1 - t0 <= _SHORTEST_STEP * eps * jnp.abs(t0))
+            units = jnp.repeat(jnp.where(is_onset, jnp.inf, units), len(y0) // 2)
+            is_kept, *step, state, result = super().adapt_step_size(
+                t0, t1, y0 / units, y1 / units, args, error / units, order, state
+            )
+            return is_kept, *step, (state, jnp.where(is_kept, sizes, before)), result
+
+    return Relative
+
+
+def _sizes(y: jax.Array) -> jax.Array:
+    return jnp.abs(jax.lax.stop_gradient(y)).reshape(2, -1).max(1)
 
 
 def _times(ts: Numbers, x: PyTree) -> jax.Array:
@@ -61,10 +94,10 @@ def _integrate(
         diffrax.Dopri8(),
         ts[0],
         ts[-1],
-        None,
+        jax.lax.stop_gradient(ts[-1] - ts[0]) * _FIRST_STEP,
         y0,
         saveat=diffrax.SaveAt(ts=ts),
-        stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+        stepsize_controller=_relative_controller()(rtol=tol, atol=tol),
         adjoint=diffrax.DirectAdjoint(),  # the one that allows forward and reverse mode
         max_steps=max_steps,
         throw=False,
@@ -94,8 +127,8 @@ def flow(
         v0: The velocity at the first time.
         ts: The times, in increasing order.
         force: The force F, a function of (x, v, t) whose values are shaped like x.
-        tol: The relative and absolute error allowed in a step. The default is 1e-12 in float64
-            and 1e-6 in float32.
+        tol: The error allowed in a step, relative to the largest position and velocity so far. The
+            default is 1e-12 in float64 and 1e-6 in float32.
         max_steps: The most steps to try.
 
     Returns:
@@ -129,8 +162,14 @@ def flow(
     states, failure, reached = _integrate(rate, tol, start, ts, max_steps=max_steps)
     report(failure, "t", ts[0])
     if not checks.is_traced(reached) and not reached.all():
+        t = ts[reached.argmin()]
+        if programs.evaluate(rate, t, trees.as_vector(start))[1] == Failure.NOT_FINITE:
+            raise RuntimeError(
+                f"The flow did not reach t = {t}, since by then a coefficient such as a(t) overflows "
+                "or is not finite. Take float64, or divide L by it and pass the friction as a force."
+            )
         raise RuntimeError(
-            f"The flow did not reach t = {ts[reached.argmin()]} in {max_steps} steps. It blows up "
+            f"The flow did not reach t = {t} in {max_steps} steps. It blows up "
             "or meets a singularity of the Lagrangian before then, or needs a larger max_steps."
         )
     return states

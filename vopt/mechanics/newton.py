@@ -116,14 +116,14 @@ def _iterate(
 
 
 def _newton(
-    offset: jax.Array, eps: float, equations: _Equations, guess: jax.Array
+    offset: jax.Array, eps: float, polishes: bool, equations: _Equations, guess: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     def iteration(old: Root) -> Root:
         search, failure = _iterate(equations, old.value, offset, eps)
         # Past the guess, a bad Jacobian shows only that the search has lost its way.
         lost = flag(~search.converged, Failure.NO_ROOT)
         failure = jnp.where((old.iterations == 0) & (failure > 0), failure, lost)
-        z = jnp.where(search.converged, search.z + search.correction, search.z)
+        z = jnp.where(search.converged & polishes, search.z + search.correction, search.z)
         stuck = ~search.converged & ~search.moved
         return Root(z, failure, jnp.where(stuck, _MAX_ITERATIONS, old.iterations + 1))
 
@@ -159,16 +159,17 @@ def solve_affine(equations: _Equations, like: PyTree) -> Root:
     return _after_one_step(unravel(linear.newton_step), linear.failure)
 
 
-def solve(equations: _Equations, guess: PyTree, offset: Any = 0.0) -> Root:
+def solve(equations: _Equations, guess: PyTree, offset: Any = 0.0, polishes: bool = True) -> Root:
     """A root of equations whose values are shaped like the unknown.
 
     `offset` is the size of what the equations add to the unknown, which limits its precision.
+    `polishes` adds a last correction of a few roundings, at which they have not been evaluated.
     """
     guess = jax.lax.stop_gradient(guess)
     if is_entrywise(equations, guess):
         return _solve_entrywise(equations, guess)
     flat, start, unravel = _flatten(equations, guess)
-    search = functools.partial(_newton, jax.lax.stop_gradient(offset), precision(guess))
+    search = functools.partial(_newton, jax.lax.stop_gradient(offset), precision(guess), polishes)
     linear = functools.partial(tangent_solve, dense=True)
     z, counts = jax.lax.custom_root(flat, start, search, linear, has_aux=True)
     return Root(unravel(z), *counts.astype(jnp.int32))

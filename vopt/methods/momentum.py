@@ -10,11 +10,12 @@ import optax
 
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
+from vopt._core.protocols import PROX_HOOK
 from vopt._core.types import PyTree, Scalar, Schedule
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.kinetic import KineticEnergy, as_velocity
 from vopt.geometry.manifolds import Manifold
-from vopt.geometry.proximal import ProximalMap
+from vopt.geometry.proximal import Prox, ProximalMap
 from vopt.lagrangians.rules import as_schedule
 from vopt.methods.reporting import behind
 from vopt.methods.stepper import (
@@ -68,14 +69,15 @@ def _constrained(
     coefficients: _Schedule, constraint: Constraint
 ) -> optax.GradientTransformationExtraArgs:
     def update(
-        grads: PyTree, state: ConstrainedState, params: PyTree = None, **extra: object
+        grads: PyTree, state: ConstrainedState, params: PyTree = None, **extra: PyTree
     ) -> tuple[PyTree, ConstrainedState]:
         extras.require(
             "A method with prox or manifold", "params", params, "update(grads, state, params)"
         )
         announce_penalty(constraint, state.memory, extra)
+        within = extra.get(PROX_HOOK, constraint) if isinstance(constraint, Prox) else constraint
         k = optax.safe_increment(state.count)
-        move, *rest = advance_within(constraint, coefficients(k), state.memory, grads, params)
+        move, *rest = advance_within(within, coefficients(k), state.memory, grads, params)
         return move, type(state)(k, *rest)
 
     return optax.GradientTransformationExtraArgs(functools.partial(at_rest, constraint), update)

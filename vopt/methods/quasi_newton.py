@@ -9,9 +9,9 @@ import optax
 
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
+from vopt._core.protocols import MOST_NOISE
 from vopt._core.trees import as_vector
 from vopt._core.types import PyTree, Scalar
-from vopt._core.protocols import MOST_NOISE
 from vopt._core.vectors import dot, max_norm
 from vopt.geometry import boxes
 from vopt.geometry.boxes import Bounds, Box

@@ -127,19 +127,15 @@ def spread(H: InverseHessian, params: PyTree) -> InverseHessian:
     """A limited memory split over the devices that share the parameters, if it divides evenly."""
     for sharding in (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(params)):
         axes = tuple(jax.tree.leaves(tuple(sharding.spec))) or sharding.mesh.auto_axes
-        if (
-            axes
-            and not H.is_dense
-            and not len(H.profile) % math.prod(sharding.mesh.shape[a] for a in axes)
-        ):
-            place = jax.reshard if any(sharding.spec) else jax.lax.with_sharding_constraint
-            columns = sharding.update(spec=PartitionSpec(None, axes))
-            return H._replace(
-                matrices=jax.jit(lambda m, _: place(m, columns), keep_unused=True)(
-                    H.matrices, params
-                )
-            )  # noqa: B023
-    return H
+        devices = math.prod(sharding.mesh.shape[axis] for axis in axes)
+        if axes and not H.is_dense and not len(H.profile) % devices:
+            break
+    else:
+        return H
+    place = jax.reshard if any(sharding.spec) else jax.lax.with_sharding_constraint
+    columns = sharding.update(spec=PartitionSpec(None, axes))
+    placed = jax.jit(lambda matrices, _: place(matrices, columns), keep_unused=True)
+    return H._replace(matrices=placed(H.matrices, params))
 
 
 def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:

@@ -20,7 +20,7 @@ def against_bounds(
     runs: Runs,
     bounds: Mapping[str, Callable[[int], float]],
     *,
-    minimum: float = 0.0,
+    minimum: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw `residuals`, and each bound at a few update counts up to the end of the longest run.
@@ -29,7 +29,7 @@ def against_bounds(
         runs: As for `residuals`. Make them with `reported=True`, where bounds hold by default.
         bounds: A dict from legend labels to functions of the update count. Those of
             `vopt.analysis` are for |x0 − x*| ≤ 1, so multiply them by |x0 − x*|².
-        minimum: The value f*.
+        minimum: The value f*, as for `residuals`.
         ax: The axes to draw on and return. The default is a new figure.
 
     Examples:
@@ -45,7 +45,7 @@ def against_bounds(
         checks.function("each of bounds", bound, "the update count")
     ax = residuals(runs, minimum=minimum, ax=ax)
     batches = runs.values() if isinstance(runs, Mapping) else [runs]
-    last = max(1, *(int(np.max(batch.k)) for batch in batches))
+    last = max(1, *(int(np.max(batch.steps)) for batch in batches))
     counts = np.unique(np.geomspace(1, last, _COUNTS).round().astype(int))
     for label, bound in bounds.items():
         ax.plot(counts, [float(bound(int(count))) for count in counts], ".--", label=label)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from vopt._core import checks, passengers, programs
 from vopt._core.types import Objective, PyTree
 from vopt.drivers.results import Status, Trajectory
-from vopt.plot._canvas import CROSS, HUGE, axes_or_new, mark_top_edge
+from vopt.plot._canvas import CROSS, HUGE, axes_or_new, label_counts, mark_bottom_edge, mark_top_edge
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -45,7 +45,7 @@ def _lines(ax: Axes, runs: Runs, style: dict[str, Any]) -> Iterator[tuple[Trajec
         options = cbook.normalize_kwargs(style, lines.Line2D)
         options |= {} if label is None else {"label": str(label)}
         x, points = map(passengers.unknowns, (batch.x, batch.points))
-        drawn = dataclasses.replace(batch, x=x, points=points, state=None, records=None, aux=None)
+        drawn = Trajectory(batch.k, batch.values, points, x, None, batch.steps, batch.status)
         batch = jax.tree.map(np.asarray, drawn)
         for index in np.ndindex(batch.status.shape):
             (line,) = ax.plot([], [], **options)
@@ -63,14 +63,15 @@ def _in_scale(run: Trajectory, values: np.ndarray, growth: float) -> np.ndarray:
     return np.abs(values) <= ceiling
 
 
-def residuals(runs: Runs, *, minimum: float = 0.0, ax: Axes | None = None, **style: Any) -> Axes:
+def residuals(runs: Runs, *, minimum: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw f − f* against the update count on log-log axes, which omit k = 0 and f ≤ f*.
 
-    A cross marks a diverged run's last good update, on the top edge if it has left the view.
+    A cross marks a diverged run's last good update, on the top edge if it has left the view. A
+    triangle on the bottom edge marks where a run first reaches f* exactly.
 
     Args:
         runs: A `Trajectory`, which may be batched, or a dict from legend labels to them.
-        minimum: The value f*.
+        minimum: The value f*. The default is 0, with a warning if f goes below that.
         ax: The axes to draw on and return. The default is a new figure.
         **style: Options of matplotlib's `plot`.
 
@@ -81,14 +82,27 @@ def residuals(runs: Runs, *, minimum: float = 0.0, ax: Axes | None = None, **sty
         [0.25   0.0625]
     """
     _batches(runs)
-    minimum = checks.real("minimum", minimum)
+    least = 0.0 if minimum is None else checks.real("minimum", minimum)
     ax = axes_or_new(ax)
     ax.set(xscale="log", yscale="log", xlabel="updates $k$", ylabel="$f - f^*$")
+    label_counts(ax)
     for run, line in _lines(ax, runs, style):
-        gap = np.asarray(run.values, float) - minimum
+        gap = np.asarray(run.values, float) - least
         drawn = (run.k > 0) & (gap > 0)
         seen = drawn & _in_scale(run, gap, 1e3)
         line.set_data(run.k[run.k > 0], np.where(drawn, gap, np.nan)[run.k > 0])
+        is_alone = drawn & ~np.append(drawn[1:], False) & ~np.append(False, drawn[:-1])
+        if is_alone.any() and line.get_marker() == "None":
+            line.set(marker=".", markevery=is_alone[run.k > 0].tolist())
+        if len(zeros := run.k[(run.k > 0) & (gap == 0)][:1]):
+            mark_bottom_edge(ax, zeros, line.get_color())
+            ax.update_datalim([[zeros[0], 1]], updatey=False)
+        if minimum is None and (gap < 0).any():
+            warnings.warn(
+                f"f goes down to {np.nanmin(gap):.6g}, and values below 0 cannot be drawn. Pass its "
+                "least value f* as minimum=.",
+                stacklevel=2,
+            )
         ax.update_datalim(np.column_stack([run.k, gap])[seen])
         if run.status == Status.DIVERGED:
             last = np.flatnonzero(np.isfinite(gap))[-1:]

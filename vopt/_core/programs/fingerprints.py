@@ -43,8 +43,8 @@ def portable(fingerprint: Fingerprint) -> tuple[str, bool]:
             pending += part
         else:
             text, addresses = _ADDRESS.subn("", repr(part))
-            is_foreign = not getattr(part, "__module__", "").startswith("jax.")
-            has_python |= bool(addresses) and is_foreign
+            is_library = getattr(part, "__module__", "").startswith(("jax.", "vopt."))
+            has_python |= isinstance(part, _Identity) or (bool(addresses) and not is_library)
             digest.update(text.encode() + b",")
     return digest.hexdigest(), has_python
 

@@ -25,6 +25,8 @@ class Trait(enum.Flag):
     COPY = enum.auto()  # gives the same numbers, perhaps in another dtype or on another device
     MOVE = enum.auto()  # only selects, repeats or rearranges entries
     REORDER = enum.auto()  # may change the order of the entries
+    BITS = enum.auto()  # reads a float as bits, so the code round it is no formula of real numbers
+    POLYNOMIAL = enum.auto()  # in its first operand, with the others for its coefficients
     POSITIVE = enum.auto()  # whatever the operand
     KEEPS_SIGN = enum.auto()  # positive if all operands are
 
@@ -44,6 +46,8 @@ _TABLE = {
     Trait.COPY: _COPIES,
     Trait.MOVE: _MOVES,
     Trait.REORDER: _REORDERINGS,
+    Trait.BITS: "bitcast_convert_type",
+    Trait.POLYNOMIAL: "polynomial",
     Trait.POSITIVE: "cosh exp exp2 logistic",
     Trait.KEEPS_SIGN: f"div max min mul rsqrt sqrt {_COPIES}",
 }

@@ -1,7 +1,6 @@
 """`minimize`, which is where the drivers meet a default method."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,8 @@ import numpy as np
 
 from vopt._core import checks, programs, trees
 from vopt._core.protocols import MOST_NOISE, Constrained, implementing, learner_of_metric
-from vopt._core.vectors import max_norm
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
+from vopt._core.vectors import max_norm
 from vopt.drivers import updates
 from vopt.drivers.minimize import objectives, search, tolerance
 from vopt.drivers.objective import Loss

@@ -18,11 +18,11 @@ from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import implicit
 from vopt.drivers.minimize.implicit import Minimum, Widths
+from vopt.drivers.objective import Loss
 from vopt.geometry import boxes, manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import Prox
-from vopt.drivers.objective import Loss
 
 Uphill = Callable[[PyTree, PyTree], PyTree]  # of a point and the gradient of f there
 

@@ -4,8 +4,8 @@ First Newton's equation is solved, with differences of gradients for the product
 Then f is followed along each ray that may lead down. If the solve has not undone its arbitrary
 start, as in a valley, what is left of that may hide the true step, so both are repeated without it.
 
-Each call of `Verdict.advance` takes one evaluation, so that the search can pause anywhere. Moves are
-in units of the spacing of the differences, and gradients are changes of f over such a unit.
+Each call of `Verdict.advance` takes one evaluation, so that the search can pause anywhere. Moves
+are in units of the spacing of the differences, and gradients are changes of f over such a unit.
 """
 
 import math
@@ -119,7 +119,7 @@ class Verdict:
         return _Probe(there, move, gradient - self.gradient, fall, slopes)
 
     def _solve(self, found: Findings, probe: _Probe) -> Findings:
-        """A step of conjugate gradients. Over so short a move, what f adds to its slopes is noise."""
+        """A step of conjugate gradients. Over so short a move, f's slopes miss only noise."""
         (here, there), is_first = probe.slopes, found.count == 1
         start = is_first, jnp.where(found.is_from_zero, 0, self.arbitrary_length)
         newton = conjugate_gradients.advance(

@@ -144,8 +144,9 @@ class Plan:
         value, grad, aux = loss.value_grad_and_aux(x, *inputs)
         is_skipped = ~trees.all_finite(grad) if protocols.skips_bad_gradients(state) else None
         if self.every == 1:
-            if not self.reported:  # once the value comes first, XLA updates x with no copy
-                value, grad = jax.lax.optimization_barrier((value, grad))
+            if not self.reported:  # once the gradient waits for the value, x is updated in place
+                zero = 0 * jax.lax.stop_gradient(value)
+                grad = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), grad)
             record = self._record(position, chunk, (value, is_skipped, aux))
         if self.model_state is not None:
             model_state = trees.cast_like(aux[0], model_state)

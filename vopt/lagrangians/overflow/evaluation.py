@@ -2,10 +2,11 @@
 
 What also depends on a point is `Weighted`. An expression in t alone is run twice. The second time,
 each operation that can magnify rounding errors is given operands that are off by about one
-rounding. What moves then is what the formula cannot compute.
+rounding, as is each that has no rule. What moves then is what the formula cannot compute.
 """
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,7 +21,7 @@ from vopt._core.types import PyTree
 from vopt.lagrangians.damping import friction_integral
 from vopt.lagrangians.overflow import functions, scales, weights
 from vopt.lagrangians.overflow import samples as s
-from vopt.lagrangians.overflow.expressions import fixed_power
+from vopt.lagrangians.overflow.expressions import fixed_power, is_formula
 from vopt.lagrangians.overflow.samples import Samples
 from vopt.lagrangians.overflow.scales import Factor
 from vopt.lagrangians.overflow.weights import Weighted
@@ -49,6 +50,30 @@ def _plainly(op: Operation, operands: Sequence[Any]) -> list[Samples]:
     arrays = [x.plain.values if isinstance(x, Samples) else x for x in operands]
     sampled = [isinstance(x, Samples) for x in operands]
     return list(map(s.from_values, _each_sample(op, arrays, sampled)))
+
+
+def _in_doubt(op: Operation, exact: list[Any], nudged: list[Any], results: Sequence[Any]) -> list[Any]:
+    """The results of an operation that has no rule, moved by as much as rounding leaves open.
+
+    The operands are moved both ways. The smaller effect counts, since a jump shows on one side only.
+    """
+
+    def shifted(sign: int, x: Any, other: Any) -> Any:
+        if not isinstance(x, Samples) or not _is_float(jax.typeof(x.values)):
+            return x
+        values, eps = x.plain.values, jnp.finfo(x.values.dtype).eps
+        return s.from_values(values + sign * (abs(other.plain.values - values) + eps * abs(values)))
+
+    def moved(result: Samples, *sides: Samples) -> Samples:
+        if not _is_float(jax.typeof(values := result.values)):
+            return result
+        doubt = jnp.fmin(*(abs(side.values - values) for side in sides))
+        if op.function not in functions.STEPWISE:
+            doubt += jnp.finfo(values.dtype).eps * abs(values)
+        return s.from_values(values + doubt * np.array(_OTHER_PHASES[: values.shape[-1]], values.dtype))
+
+    sides = (_plainly(op, list(map(functools.partial(shifted, n), exact, nudged))) for n in (1, -1))
+    return list(map(moved, results, *sides))
 
 
 def _rearranged(op: Operation, parts: Sequence[Samples]) -> Samples:
@@ -109,7 +134,7 @@ class _Evaluation:
 
     def __call__(self, op: Operation, operands: list[Any]) -> Sequence[Any]:
         has_time = any(isinstance(x, Samples) or getattr(x, "weight", None) for x in operands)
-        if has_time and op.is_plain_call:
+        if has_time and op.is_plain_call and is_formula(op):
             return programs.interpret(op.bodies[0], operands, self)
         if any(isinstance(x, Weighted) for x in operands):
             return weights.apply(op, operands)
@@ -138,12 +163,18 @@ class _Evaluation:
             return self.once(lambda: _integral(op, operands))
         if op.function and op.function in functions.COMPARISONS and all(map(_is_float, varying)):
             return self.once(lambda: [s.from_values(s.compare(op.function, *parts))])
-        if op.function is jax.lax.select_n and len(operands) == 3 and _is_float(*op.result_types):
-            condition, otherwise, chosen = parts
-            return [s.select(condition.values.astype(bool), chosen, otherwise)]
+        if op.function is jax.lax.select_n and _is_float(*op.result_types):
+            which, chosen, *others = parts
+            for number, other in enumerate(others, 1):
+                chosen = s.select(which.values == number, other, chosen)
+            return [chosen]
         is_real = all(map(_is_float, [*varying, *op.result_types]))
-        found = self.arithmetic(op, operands) if is_real else None
-        return [found] if found else self.once(lambda: _plainly(op, operands))
+        if is_real and (found := self.arithmetic(op, operands)):
+            return [found]
+        if self.first and any(map(_is_float, varying)) and any(map(_is_float, op.result_types)):
+            exact, results = self.first.done[len(self.done)]
+            return _in_doubt(op, exact, operands, results)
+        return self.once(lambda: _plainly(op, operands))
 
     def arithmetic(self, op: Operation, operands: list[Any]) -> Samples | None:
         """The result of an operation on real numbers, if there is a rule for it."""
@@ -161,9 +192,12 @@ class _Evaluation:
                 return rule(*exact)
             result = rule(*map(_nudged, exact, _NUDGES))
             return _out_of_phase(result, *exact) if function in functions.PERIODIC else result
+        is_power = function in (fixed_power, jax.lax.integer_pow)
+        if not (is_power or function in functions.WELL_CONDITIONED or op.has(Trait.MOVE)):
+            return None
         if self.first and all(map(operator.is_, operands, self.first.done[len(self.done)][0])):
-            return None  # no nudge has reached it, so the first result stands
-        if function in (fixed_power, jax.lax.integer_pow):
+            return self.first.done[len(self.done)][1][0]  # no nudge has reached it
+        if is_power:
             is_fixed = function is fixed_power
             n = jnp.asarray(
                 operands[1] if is_fixed else abs(op.params["y"]), self.time.values.dtype
@@ -172,7 +206,7 @@ class _Evaluation:
             return power if is_fixed or op.params["y"] >= 0 else s.reciprocal(power)
         if function in functions.WELL_CONDITIONED:
             return functions.WELL_CONDITIONED[function](*parts)
-        return _rearranged(op, list(parts)) if op.has(Trait.MOVE) else None
+        return _rearranged(op, list(parts))
 
 
 def sample(expression: Program, time: Samples) -> tuple[list[Samples], list[Samples]]:

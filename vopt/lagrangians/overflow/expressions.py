@@ -1,7 +1,8 @@
 """Taking in the functions a(t) and b(t), as one flat expression."""
 
 import enum
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from vopt._core.programs import Body, Operation, Program, Trait, fingerprints
 from vopt._core.types import TimeFunction
 
 _DIVIDES_BY: dict[object, int] = {lax.div: 1, lax.log: 0, lax.pow: 0, lax.rsqrt: 0}  # which operand
+_LONGEST_FOLD = 16  # a scan that is no longer, as in `polyval`, is written out
 
 
 class Sign(enum.IntEnum):
@@ -77,6 +79,37 @@ def is_surely_positive(function: Body) -> bool:
     return bool(as_sign(*programs.interpret(function, [Sign.POSITIVE_AFTER_ZERO], rule)))
 
 
+def is_formula(call: Operation) -> bool:
+    """Whether its body is worth reading. A special function that works on bits is taken whole."""
+    return not any(op.has(Trait.BITS) for op in programs.operations_of(call.bodies[0]))
+
+
+def _opened(op: Operation) -> Callable[..., list[jax.Array]] | None:
+    """A branch, a polynomial or a short fold, written out in operations that have rules."""
+    if op.has(Trait.POLYNOMIAL):
+        return lambda x, *terms: [functools.reduce(lambda y, c: y * x + c, reversed(terms))]
+    if op.has(Trait.CHOICE) and op.bodies:
+
+        def choice(which: jax.Array, *given: jax.Array) -> list[jax.Array]:
+            branches = [programs.interpret(body, given) for body in op.bodies]
+            return [lax.select_n(which, *each) for each in zip(*branches, strict=True)]
+
+        return choice
+    length, ranks = op.params.get("length", np.inf), [kind.ndim for kind in op.result_types]
+    if not op.has(Trait.LOOP) or length > _LONGEST_FOLD or op.params["reverse"] or any(ranks):
+        return None
+
+    def fold(*given: jax.Array) -> list[jax.Array]:
+        (body,) = op.bodies
+        end = sum(x.ndim == var.aval.ndim for x, var in zip(given, body.invars, strict=True))  # type: ignore[attr-defined]
+        fixed, carry = given[: end - len(ranks)], list(given[end - len(ranks) : end])
+        for i in range(length):
+            carry = programs.interpret(body, [*fixed, *carry, *(xs[i] for xs in given[end:])])
+        return carry
+
+    return fold
+
+
 class _Flattener:
     """Evaluates with no inner calls, and each subexpression once, so that its scale can cancel."""
 
@@ -91,11 +124,13 @@ class _Flattener:
 
     def __call__(self, op: Operation, operands: list[Any]) -> Sequence[Any]:
         varies = not self.varying.isdisjoint(map(id, operands))
-        hides_rule = op.has(Trait.RULE) and varies and not self.keeps_rules
+        hides_rule = op.has(Trait.RULE) and varies and not self.keeps_rules and is_formula(op)
         if hides_rule:
             self.form = self.form._replace(hides_rules=True)
-        if op.is_plain_call or hides_rule:
+        if (op.is_plain_call and is_formula(op)) or hides_rule:
             return programs.interpret(op.bodies[0], operands, self)
+        if varies and (opened := _opened(op)):
+            return programs.interpret(programs.trace(opened, *op.operand_types)[0], operands, self)
         if op.function not in _KEEP_PRODUCT and not op.has(Trait.COPY):
             self.form = self.form._replace(is_product=False)
         names = (fingerprints.of_array(x) if programs.is_number(x) else id(x) for x in operands)

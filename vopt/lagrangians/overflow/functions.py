@@ -74,6 +74,7 @@ _SMOOTH = (
     *(lax.digamma, lax.erf, lax.erfc, lax.lgamma),
 )
 PERIODIC = lax.cos, lax.sin, lax.tan
+STEPWISE = lax.ceil, lax.floor, lax.round, lax.sign  # whose results are not rounded
 COMPARISONS = lax.eq, lax.ge, lax.gt, lax.le, lax.lt, lax.ne
 
 # These can magnify the rounding errors of their operands.

@@ -85,7 +85,8 @@ def _quotients(
         # b(0) counts only for k = 0, and b may well be singular there.
         weights *= jnp.nan_to_num(jax.lax.stop_gradient(corrections[1]))
     values = masses.values
-    mass = jnp.where(a.values[0] > 0, _mean(values, stencil.mass), jnp.nan)
+    mass = _mean(values, stencil.mass)
+    mass = jnp.where((a.values[0] > 0) & (mass < jnp.inf), mass, jnp.nan)
     mu, weight = _mean(values, stencil.earlier_mass) / mass, _mean(weights, stencil.weight) / mass
     if mu.dtype == jnp.float64:
         return mu, weight
