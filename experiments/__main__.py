@@ -16,7 +16,7 @@ from experiments import claims, output
 
 # Modules of this package, each with a run(out) that returns its claims.
 PAPER = ["oscillation", "races", "log_loss", "iris", "orders"]
-BEYOND = ["stability", "higher_orders", "restart", "forces", "rates", "design"]
+BEYOND = ["stability", "higher_orders", "restart", "forces", "rates", "design", "noise"]
 
 
 def perform(name: str, out: Path) -> list[claims.Claim]:

@@ -250,3 +250,35 @@ def test_bounds_are_drawn_to_the_end_of_the_run():
     assert [text.get_text() for text in ax.get_legend().texts] == ["descent", "proved"]
     with pytest.raises(TypeError, match="bounds must be a dict"):
         vopt.plot.against_bounds(path, 0.1)
+
+
+def test_residuals_keep_what_a_logarithmic_axis_would_hide():
+    halving = vopt.momentum(0.0, 0.25)
+    with pytest.warns(UserWarning, match="minimum="):
+        vopt.plot.residuals(vopt.run(lambda x: x**2 - 0.01, 1.0, halving, 9))
+    assert vopt.plot.residuals(vopt.run(jnp.square, 1.0, halving, 1)).lines[0].get_marker() == "."
+    exact = vopt.plot.residuals(vopt.run(jnp.square, 1.0, vopt.momentum(0.0, 0.5), 3))
+    assert [line.get_xdata()[0] for line in exact.lines if line.get_gid() == "exactly 0"] == [1]
+
+
+def test_bounds_stop_where_the_run_does_and_labels_stay_apart():
+    path = vopt.run(jnp.square, 1.0, vopt.momentum(0.0, 0.25), 500, until=lambda x, *_: x < 0.01)
+    ax = vopt.plot.against_bounds(path, {"bound": lambda n: 1 / n})
+    assert ax.lines[-1].get_xdata()[-1] == path.steps == 7
+    ax.figure.canvas.draw()
+    boxes = [
+        text.get_window_extent() for text in ax.get_xticklabels(which="both") if text.get_text()
+    ]
+    assert len(boxes) > 2
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_sweep_shows_exact_zeros_outliers_and_a_row_at_zero():
+    grid = {"decay": [0, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1], "h": [1.0, 2.0, 3.0, 4.0]}
+    values = np.arange(24.0).reshape(6, 4)
+    values[-1, -1] = 1e30
+    ax = vopt.plot.sweep(grid, values, log=True)
+    mesh = ax.collections[0]
+    assert "symlog" in (ax.get_xscale(), ax.get_yscale())
+    assert mesh.norm.vmax < 1e3
+    assert not np.ma.is_masked(mesh.norm(mesh.get_array()))

@@ -2,51 +2,57 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from PEPit import PEP, functions
 
 import vopt
-from experiments.benchmarks import peers
+from experiments.benchmarks.pepit import by_pepit
 from experiments.benchmarks.timing import duration, show, timed
 
-STEPS, MOST_STEPS, ROUNDS = 40, 100, 2
-METHODS = {"Nesterov": vopt.nesterov, "heavy ball": vopt.heavy_ball}
+ROUNDS, MOST_PEER_STEPS = 2, 40
+# The method, N, and the options of `worst_case`.
+CASES: dict[str, tuple[Any, int, dict[str, Any]]] = {
+    "Nesterov": (vopt.nesterov, 20, {}),
+    "heavy ball": (vopt.heavy_ball, 40, {}),
+    "Nesterov, long": (vopt.nesterov, 100, {}),
+    "prox": (functools.partial(vopt.nesterov, prox=vopt.geometry.l1(1.0)), 20, {}),
+    "from a value": (vopt.nesterov, 20, {"start": "value", "measure": "gradient"}),
+    "not convex": (
+        vopt.nesterov,
+        20,
+        {"start": "value", "measure": "least_gradient", "convexity": -1.0},
+    ),
+    "error": (vopt.nesterov, 20, {"error": 0.3}),
+    "variance": (vopt.nesterov, 20, {"variance": 0.01}),
+}
 
 
-def by_pepit(method: str, steps: int) -> float:
-    problem = PEP()
-    f = problem.declare_function(functions.SmoothConvexFunction, L=1.0)
-    best, x = f.stationary_point(), problem.set_initial_point()
-    problem.set_initial_condition((x - best) ** 2 <= 1)
-    y = x
-    for k in range(1, steps + 1):
-        (mu, eta), grad, before = peers.bounded(k, 1.0), f.gradient(x), y
-        y = x - eta * grad if method == "Nesterov" else x
-        x = x - eta * grad + mu * (y - before)
-    problem.set_performance_metric(f(y if method == "Nesterov" else x) - f(best))
-    return problem.solve(solver="CLARABEL", verbose=0)
+def row(name: str, method: Any, steps: int, options: dict[str, Any]) -> dict[str, str]:
+    pair = vopt.potential_dilation(3)
+    mu, eta = (np.asarray(c(np.arange(1, steps + 1))) for c in vopt.coefficients(*pair, 1.0))
+    table = np.array([mu, eta, eta * (method is not vopt.heavy_ball)])
 
+    def own() -> float:
+        return vopt.analysis.worst_case(method(*pair, 1.0), steps, **options).bound
 
-def by_vopt(method: str, steps: int) -> float:
-    return vopt.analysis.worst_case(METHODS[method](*vopt.potential_dilation(3), 1.0), steps).bound
+    def peer() -> float:
+        return by_pepit(table, name == "prox", method is not vopt.heavy_ball, **options)
 
-
-def row(method: str, steps: int) -> dict[str, str]:
-    solvers, rounds = [by_vopt, by_vopt] + [by_pepit] * (steps == STEPS), []
+    rounds = []
     for _ in range(ROUNDS):
         jax.clear_caches()  # so that the first call of each round compiles
-        rounds.append([timed(functools.partial(solve, method, steps)) for solve in solvers])
-    (first, bound), (again, _), *peer = np.median(rounds, axis=0)
-    cells = {"method": method, "N": str(steps), "first": duration(first), "again": duration(again)}
-    for seconds, other in peer:
+        rounds.append([timed(own), timed(own)])
+    (first, bound), (again, _) = np.median(rounds, axis=0)
+    cells = {"case": name, "N": str(steps), "first": duration(first), "again": duration(again)}
+    if steps <= MOST_PEER_STEPS:
+        seconds, other = timed(peer)
         cells["PEPit"] = duration(seconds)
-        cells["ratios"] = f"{seconds / first:.0f}, {seconds / again:.0f}"
+        cells["ratios"] = f"{seconds / first:.1f}, {seconds / again:.0f}"
         cells["difference"] = f"{abs(other / bound - 1):.0e}"
     return cells
 
 
 def run(out: Path) -> None:
-    cases = ("Nesterov", STEPS), ("heavy ball", STEPS), ("Nesterov", MOST_STEPS)
-    show("The exact worst case", [row(*case) for case in cases])
+    show("The exact worst case", [row(name, *case) for name, case in CASES.items()])

@@ -152,7 +152,7 @@ def tune(out: Path) -> None:
         ratios = {
             "over the best peer": best / best_of_peers,
             "without decay": found[0, :, 0].min() / found[1:, :, 0].min(),
-            "rate 0.1 over the best": curves[0, FACTORS == 1].item() / best,
+            "rate 0.05 over the best": curves[0, FACTORS == 0.5].item() / best,
         }
         table.append(row | {label: f"{ratio:.3f}" for label, ratio in ratios.items()})
     figure.supylabel("validation loss", fontsize="medium")

@@ -32,7 +32,9 @@ def draw(seed):
         (rho**2 / (2 - rho), 1 + rho, 1),
         rng.uniform(0, 1.2, (3, 30)),
     ]
-    table = np.array([np.broadcast_to(row, 30) for row in methods[rng.integers(len(methods))]], float)
+    table = np.array(
+        [np.broadcast_to(row, 30) for row in methods[rng.integers(len(methods))]], float
+    )
     options = {"convexity": m, "start": str(rng.choice(["distance", "value"], p=[0.7, 0.3]))}
     options["measure"] = str(rng.choice(["value", "distance", "gradient", "least_gradient"]))
     extra = rng.choice(["", "", "", "error", "variance", "prox"])

@@ -35,7 +35,16 @@ def test_the_order_of_the_bound_up_to_a_million_updates(n, order):
 
 
 def test_gradient_descent_has_the_form_too():
-    assert 1 / 22 <= guarantee(optax.sgd(1.0), 5) <= 1 / 2
+    assert_allclose(guarantee(optax.sgd(1.0), 5), 1 / 22)
+    steps = jax.numpy.array([0.2, 1.0, 0.5, 0.9, 0.1])
+    varying = optax.sgd(lambda k: steps[k])
+    assert_allclose(guarantee(varying, 5), worst_case(varying, 5).bound, rtol=1e-6)
+
+
+def test_a_step_that_was_rounded_to_float32_is_taken():
+    rounded = vopt.momentum(lambda k: k / (k + 3), np.float32(0.1), nesterov=True)
+    exact = vopt.momentum(lambda k: k / (k + 3), 0.1, nesterov=True)
+    assert_allclose(*(guarantee(o, 50, smoothness=10.0) for o in (rounded, exact)), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -83,6 +92,11 @@ def test_a_rate_is_the_slope_of_the_exact_worst_case():
     ("optimizer", "message"),
     [
         (optax.sgd(optax.piecewise_constant_schedule(0.1, {10**5: 99})), "constant coefficients"),
+        (optax.sgd(lambda k: jax.numpy.where(k % 32 == 31, 1e3, 0.1)), "at about update 32"),
+        (optax.inject_hyperparams(optax.sgd)(lambda k: 0.1 + (k >= 1000)), "update 1,001"),
+        (vopt.restart(vopt.triple_momentum(1e4, 1), 10), "constant coefficients"),
+        (optax.MultiSteps(optax.sgd(0.1), 50).gradient_transformation(), "constant coefficients"),
+        (vopt.momentum(0.0, 0.1, prox=vopt.geometry.l1(1.0)), "no proximal map"),
         (optax.chain(optax.trace(0.5), optax.sgd(0.01, 0.3)), "one vector of memory"),
         (optax.chain(optax.add_decayed_weights(0.1), optax.sgd(0.1)), "weight decay"),
     ],
@@ -90,6 +104,17 @@ def test_a_rate_is_the_slope_of_the_exact_worst_case():
 def test_what_has_no_one_rate_is_refused(optimizer, message):
     with pytest.raises(ValueError, match=message):
         linear_rate(optimizer, smoothness=2.0, convexity=1.0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_coefficients_that_are_known_to_be_constant_give_a_rate_without_a_warning():
+    def rate(optimizer):
+        return linear_rate(optimizer, smoothness=10.0, convexity=1.0)
+
+    assert_allclose(rate(optax.inject_hyperparams(optax.sgd)(0.1)), 0.9, atol=2e-6)
+    known = rate(vopt.nesterov(*vopt.exponential_dilation(2.0), 0.3))
+    with pytest.warns(UserWarning, match="constant for 1,000,000 updates"):
+        assert_allclose(rate(vopt.nesterov(*[lambda t: jax.numpy.exp(2 * t)] * 2, 0.3)), known)
 
 
 def test_a_traced_call_is_refused():

@@ -10,9 +10,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vopt
+from experiments.benchmarks.pepit import by_pepit
 from vopt.analysis import design, exact, worst_case
 
 CUBIC = (*vopt.potential_dilation(3), 1.0)
+FLAT = vopt.geometry.Manifold(lambda x, v: v, lambda x, v: x + v)
+PROXIMAL = vopt.momentum(0.0, 1.0, prox=vopt.geometry.box(0, 1))
+
+
+def decay_where(test):
+    decay = optax.add_decayed_weights(0.1, lambda x: jax.tree.map_with_path(test, x))
+    return optax.chain(decay, optax.sgd(1.0))
 
 
 @pytest.mark.parametrize(
@@ -36,7 +44,7 @@ def test_gradient_descent_is_never_given_too_little(s, smoothness, tol):
     assert 1 <= found / (smoothness / (20 * s + 2)) < 1 + 1e-6
 
 
-@pytest.mark.parametrize(("s", "steps"), [(1.0, 12), (1.8, 5), (3.0, 12)])
+@pytest.mark.parametrize(("s", "steps"), [(1.0, 12), (1.6, 5), (1.8, 5), (3.0, 12)])
 def test_strongly_convex_and_unstable_descent(s, steps):
     options = {"smoothness": 4.0, "convexity": 1.0}
     # The closed forms of Taylor, Hendrickx and Glineur (2017).
@@ -52,27 +60,6 @@ def test_the_optimised_gradient_method():
     assert_allclose(1 / worst.bound, 53.7978, rtol=1e-5)
 
 
-def by_pepit(mu, eta, damping, convexity, measure):
-    from PEPit import PEP, functions
-
-    problem = PEP()
-    f = problem.declare_function(functions.SmoothStronglyConvexFunction, L=2.0, mu=convexity)
-    best, x = f.stationary_point(), problem.set_initial_point()
-    problem.set_initial_condition((x - best) ** 2 <= 1)
-    y = x
-    for m, e, d in zip(mu, eta, damping, strict=True):
-        grad, before = f.gradient(x), y
-        y = x - d * grad
-        x = x - e * grad + m * (y - before)
-    measures = {
-        "value": f(y) - f(best),
-        "distance": (y - best) ** 2,
-        "gradient": f.gradient(y) ** 2,
-    }
-    problem.set_performance_metric(measures[measure])
-    return problem.solve(solver="CLARABEL", verbose=0)
-
-
 def from_table(table):
     mu, eta, damping = (lambda k, row=row: row[k - 1] for row in jnp.asarray(table))
     return vopt.momentum(mu, eta, hessian_damping=damping)
@@ -85,7 +72,11 @@ def test_random_methods_match_pepit_and_their_worst_function(measure, convexity)
     table = np.random.default_rng(len(measure)).uniform(0.1, 0.9, (3, 5))
     optimizer = from_table(table)
     worst = worst_case(optimizer, 5, smoothness=2.0, convexity=convexity, measure=measure)
-    assert_allclose(worst.bound, by_pepit(*table.tolist(), convexity, measure), rtol=1e-5)
+    assert_allclose(
+        worst.bound,
+        by_pepit(table, smoothness=2.0, convexity=convexity, measure=measure),
+        rtol=1e-5,
+    )
     assert worst.verify()
     y = vopt.run(worst.f, worst.x0, optimizer, 5, reported=True).points[-1]
     value, grad = jax.jit(jax.value_and_grad(worst.f))(y)
@@ -145,6 +136,9 @@ def test_schedules_and_chains_are_read_as_they_act():
         optax.scale(0.5), optax.sgd(optax.piecewise_constant_schedule(2.0, {3: 0}))
     )
     assert_allclose(worst_case(halves, 5).bound, 1 / 14, rtol=1e-6)
+    mean = optax.chain(optax.ema(0.0), optax.sgd(1.0))
+    remade = optax.GradientTransformation(mean.init, jax.checkpoint(mean.update))
+    assert_allclose(worst_case(remade, 5).bound, 1 / 22, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -156,7 +150,13 @@ def test_schedules_and_chains_are_read_as_they_act():
         (vopt.restart(vopt.momentum(0.5, 1.0)), "not linear"),
         (vopt.restart(vopt.momentum(0.5, 1.0), "function"), "values of f"),
         (vopt.momentum(0.5, 1.0, kinetic=vopt.geometry.relativistic(1e9)), "not linear"),
-        (vopt.momentum(0.5, 1.0, prox=vopt.geometry.l1(0.0)), "proximal map"),
+        (vopt.momentum(0.5, 1.0, manifold=FLAT), "manifold"),
+        (optax.chain(optax.centralize(), optax.sgd(1.0)), "by the shape or the name"),
+        (decay_where(lambda path, x: x.ndim > 1), "by the shape or the name"),
+        (decay_where(lambda path, x: x.size > 10**6), "by the shape or the name"),
+        (decay_where(lambda path, x: "kernel" in str(path)), "by the shape or the name"),
+        (optax.lookahead(optax.sgd(1.0), 2, 0.5), "plain vector"),
+        (optax.chain(optax.scale(0.5), PROXIMAL), "weighs f and the penalty differently"),
         (vopt.wwj(3, 0.1), "evaluates f itself"),
         (optax.chain(optax.add_decayed_weights(1e-6), optax.sgd(1.0)), "weight decay"),
         (optax.chain(optax.add_noise(1e-9, 0.5, 0), optax.sgd(1.0)), "added noise"),
@@ -178,6 +178,9 @@ def test_what_cannot_be_analysed_is_refused(optimizer, reason):
         ({"convexity": 1.0}, "below smoothness"),
         ({"smoothness": -1.0}, "smoothness must be positive"),
         ({"measure": "f"}, "measure must be one of"),
+        ({"convexity": -2.0}, "at least its negative"),
+        ({"start": "rest"}, "start must be one of"),
+        ({"error": 0.1, "variance": 0.1}, "error together with variance"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
@@ -208,4 +211,5 @@ def test_a_traced_failure_is_an_infinite_bound():
 def test_design_finds_the_optimised_gradient_method():
     best = design(from_table, np.array([[0.5] * 2, [1.0] * 2, [1.0] * 2]), 2, reported=False)
     assert 1 <= best.value * 16.1567 < 1.01
+    assert best.status == vopt.Status.CONVERGED
     assert_allclose(best.value, worst_case(from_table(best.x), 2, reported=False).bound, rtol=1e-6)

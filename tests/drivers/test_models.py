@@ -50,7 +50,9 @@ def with_linen():
 
     layers = linen.Dense(2, use_bias=False), linen.BatchNorm(False), linen.Dropout(0.3, (), False)
     model = linen.Sequential(layers)
-    params, statistics = map(model.init(jax.random.key(0), INPUTS[0]).get, ["params", "batch_stats"])
+    params, statistics = map(
+        model.init(jax.random.key(0), INPUTS[0]).get, ["params", "batch_stats"]
+    )
 
     def loss(params, statistics, batch):
         variables = {"params": params, "batch_stats": statistics}
@@ -95,7 +97,7 @@ def numbers(tree):
         is_key = jax.dtypes.issubdtype(jnp.asarray(leaf).dtype, jax.dtypes.prng_key)
         return np.asarray(jax.random.key_data(leaf) if is_key else leaf, float)
 
-    return list(map(plain, jax.tree.leaves(tree)))
+    return [plain(leaf) for leaf in jax.tree.leaves(tree) if not isinstance(leaf, str)]
 
 
 @pytest.mark.parametrize("library", [with_nnx, with_linen, with_equinox])

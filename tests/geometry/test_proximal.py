@@ -153,6 +153,11 @@ def start(prox):
             TypeError,
             "by keyword",
         ),
+        (lambda: start(lambda x, value=1.0: x), TypeError, "may be a radius.*Wrap it"),
+        (lambda: start(lambda x, hyperparams: x), TypeError, "may be a radius.*Wrap it"),
+        (lambda: geometry.l1([1.0, -1.0]), ValueError, "weight must be"),
+        (lambda: geometry.l1([1.0, 1.0])(jnp.ones(3), 1.0), ValueError, "does not fit"),
+        (lambda: geometry.l1({"u": 1.0})({"v": 1.0}, 1.0), ValueError, "structure of x"),
         (lambda: start(geometry.l1), TypeError, r"prox must be a function of \(x, step\)"),
         (lambda: start(geometry.sphere()), TypeError, "prox must be"),
         (lambda: vopt.momentum(0, 1, prox=geometry.l1(1)).update(1.0, None), ValueError, "params"),
@@ -166,3 +171,14 @@ def start(prox):
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_each_entry_or_group_may_have_its_own_weight():
+    x = {"w": jnp.array([[3.0, 4.0], [-6.0, 8.0]]), "b": jnp.array(2.0)}
+    by_entry = geometry.l1({"w": [1.0, 5.0], "b": 0.0})
+    assert_allclose(by_entry(x, 1.0)["w"], [[2, 0], [-5, 3]])
+    assert (by_entry(x, 1.0)["b"], by_entry.penalty(x)) == (2, 69)
+    assert_allclose(geometry.elastic_net([1, 2], [0, 1])([3.0, 4.0], 1.0), [2, 1])
+    by_row = geometry.group_l1([5.0, 0.0])
+    assert_allclose(by_row(x["w"], 0.5), [[1.5, 2], [-6, 8]])
+    assert by_row.penalty(x["w"]) == 25

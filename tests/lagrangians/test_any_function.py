@@ -30,7 +30,7 @@ IN_JAX |= {
 }
 IN_MPMATH = {name: getattr(mpmath, name) for name in [*NAMES, "sigmoid"]}
 IN_MPMATH |= {"where": lambda test, x, y: x if test else y, "maximum": max, "minimum": min}
-IN_MPMATH |= {name: IN_MPMATH["where"] for name in ("select", "cond")}
+IN_MPMATH |= dict.fromkeys(("select", "cond"), IN_MPMATH["where"])
 IN_MPMATH |= {name: getattr(mpmath, name) for name in ("cbrt", "hypot", "fmod", "besseli", "gamma")}
 IN_MPMATH |= {"arctan2": mpmath.atan2, "cumulative": mpmath.fadd, "clamp": max}
 IN_MPMATH["polyval"] = lambda terms, x: sum(c * x**n for n, c in enumerate(terms[::-1]))
@@ -142,7 +142,9 @@ HARD = [
 ]
 
 
-@pytest.mark.parametrize("a", ["exp(fmod(t + 0.03125, 7.0))", "exp(cumulative(t, t))", "exp(cbrt(t)**3)"])
+@pytest.mark.parametrize(
+    "a", ["exp(fmod(t + 0.03125, 7.0))", "exp(cumulative(t, t))", "exp(cbrt(t)**3)"]
+)
 def test_an_operation_without_a_rule_is_right_or_loud(a):
     error = errors(a, a, 0.125, "trapezoid", "float32")
     assert np.isfinite(error[:9]).all()

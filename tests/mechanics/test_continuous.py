@@ -108,3 +108,8 @@ def test_a_singular_lagrangian_has_no_acceleration():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_the_hamiltonian_at_the_edge_of_the_lagrangians_domain(float32):
+    H = mechanics.hamiltonian(lambda x, v, t: -jnp.sqrt(1 - v * v))
+    assert_allclose([H(0.0, p, 0.0) for p in (1e3, 3e3, 5e3)], [1e3, 3e3, 5e3], rtol=1e-6)

@@ -121,3 +121,23 @@ def test_without_diffrax_the_error_names_the_extra(monkeypatch):
 def test_bad_input_is_named(bad):
     with pytest.raises(ValueError, match=f"^{next(iter(bad))} must"):
         mechanics.flow(bessel, **{"x0": 1.0, "v0": 0.0, "ts": [1, 2]} | bad)
+
+
+def oscillator(x, v, t):
+    return (v * v - x * x) / 2
+
+
+@pytest.mark.parametrize("size", [1e-10, 1e6])
+def test_the_tolerance_follows_the_size_of_the_motion(size, tol):
+    x, _ = mechanics.flow(oscillator, size, 0.0, [0, 100])
+    assert_allclose(x[1], size * np.cos(100), rtol=tol)
+
+
+def test_a_force_that_sets_in_on_a_body_at_rest():
+    x, _ = mechanics.flow(oscillator, 0.0, 0.0, [0, 3], force=lambda x, v, t: 1e-9 * (t > 1))
+    assert_allclose(x[1], 1e-9 * (1 - np.cos(2)), rtol=1e-8)
+
+
+def test_a_mass_that_overflows_is_named(float32):
+    with pytest.raises(RuntimeError, match=r"a\(t\) overflows"):
+        mechanics.flow(lambda x, v, t: jnp.exp(t) * (v * v - x * x), 1, 0, [0, 100], max_steps=999)

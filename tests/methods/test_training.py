@@ -32,7 +32,9 @@ def test_schedule_free_sgd_is_a_member(beta):
 
 
 def test_the_extrapolation_mu_is_nesterovs_method():
-    ahead, forced = (vopt.momentum(0.8, 0.02, **o) for o in ({"extrapolation": 0.8}, {"nesterov": True}))
+    ahead, forced = (
+        vopt.momentum(0.8, 0.02, **o) for o in ({"extrapolation": 0.8}, {"nesterov": True})
+    )
     assert_allclose(reported(ahead), reported(forced), rtol=1e-12)
 
 
@@ -43,7 +45,9 @@ def test_in_a_lagrangian_it_is_a_time():
     assert_allclose(reported(in_time), reported(in_steps), rtol=1e-12)
 
 
-@pytest.mark.parametrize("option", [{"prox": vopt.geometry.l1(1)}, {"manifold": vopt.geometry.sphere()}])
+@pytest.mark.parametrize(
+    "option", [{"prox": vopt.geometry.l1(1)}, {"manifold": vopt.geometry.sphere()}]
+)
 def test_it_is_refused_under_a_constraint(option):
     with pytest.raises(ValueError, match="extrapolation together with prox, manifold"):
         vopt.heavy_ball(jnp.exp, jnp.exp, 0.1, extrapolation=0.1, **option)

@@ -55,7 +55,15 @@ TRANSFORMS = {
     "extrapolated": lambda h=0.3, s=0.2: vopt.heavy_ball(jnp.exp, jnp.exp, h, extrapolation=s),
     "mirror_wwj": lambda h=0.5: vopt.wwj(3, h, mirror=vopt.geometry.euclidean()),
 }
-GRADIENT_ONLY = ["extrapolated", "heavy_ball", "nesterov", "momentum", "restart", "forced", "relativistic"]
+GRADIENT_ONLY = [
+    "extrapolated",
+    "heavy_ball",
+    "nesterov",
+    "momentum",
+    "restart",
+    "forced",
+    "relativistic",
+]
 QUICK_TO_COMPILE = ["nesterov", "momentum", "wwj2", "restart"]
 STEPS = 3
 

@@ -72,7 +72,9 @@ def _first_change(method: Method, *, is_memory: tuple[bool, ...]) -> jax.Array:
 
 def check(method: Method) -> None:
     """Refuse a method that changes, and warn of one that is not known never to."""
-    is_memory = tuple(bool(each.inputs and not each.obstacle) for each in reading.dependences(method))
+    is_memory = tuple(
+        bool(each.inputs and not each.obstacle) for each in reading.dependences(method)
+    )
     if _ignores_counters(method, is_memory):
         return
     if (update := int(_first_change(method, is_memory=is_memory))) <= _CHECKED_UPDATES:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vopt.analysis import interior_point, interpolation
-from vopt.analysis.interior_point import Progress
+from vopt.analysis.interior_point import Progress, Start
 from vopt.analysis.interpolation import ByKind, Data, Problem
 from vopt.analysis.scaling import scaled_basis
 
@@ -24,7 +24,8 @@ _ROUGH = 1e-2  # from this gap on, an iterate shows which inequalities it violat
 _PATIENCE = 4  # iterations without a smaller error, after which rounding has taken over
 _ADDED_PER_POINT = 3  # inequalities, in each round
 _MOST_CONSTRAINTS = 6_000  # whose Schur complement takes 300 MB
-_HEADROOMS = 10, 1e5, 1e12  # the solver has to start from above the solution, so these are tried
+# The headroom and the give of each attempt. Points that coincide leave a program no interior.
+_ATTEMPTS = (10, 0), (1e5, 1e-10), (1e5, 1e-7), (1e12, 1e-5)
 _LEAST_NOISE = 1e-14  # a traced noise may be 0, which would leave the program no interior
 _MARGIN = 1e-15  # by which the bound is raised above the rounding of its own sum
 
@@ -102,7 +103,12 @@ def _is_attained(found: Progress, value: float) -> bool:
 
 
 def _search(
-    problem: Problem[np.ndarray], rows: Data, allowed: ByKind, start: tuple[float, float], known: float, end: float
+    problem: Problem[np.ndarray],
+    rows: Data,
+    allowed: ByKind,
+    start: Start,
+    known: float,
+    end: float,
 ) -> tuple[list[Progress], ByKind]:
     """The dual feasible iterates, best first, and the constraints that they are for.
 
@@ -115,7 +121,7 @@ def _search(
         left_out = {kind: allowed[kind] & ~chosen[kind] for kind in _PAIRS if kind in chosen}
         feasible: list[Progress] = []
         stalled, is_violated = 0, False
-        for found in interior_point.iterates(_program(problem, rows, chosen), *start):
+        for found in interior_point.iterates(_program(problem, rows, chosen), start):
             if time.monotonic() > end:
                 raise RuntimeError(f"No worst case was found in {MOST_SECONDS} s. Try fewer steps.")
             least = min((earlier.error for earlier in feasible), default=np.inf)
@@ -159,8 +165,8 @@ def solve(problem: Problem[np.ndarray]) -> Estimate:
         if "unbiased" in allowed:
             allowed["unbiased"][:, 0] = False
 
-    for headroom in _HEADROOMS:
-        feasible, chosen = _search(problem, rows, allowed, (max(size, known), headroom), known, end)
+    for start in (Start(max(size, known), *attempt) for attempt in _ATTEMPTS):
+        feasible, chosen = _search(problem, rows, allowed, start, known, end)
         for found in (found for found in feasible if found.error <= _LEAST_ACCURACY):
             multipliers = {kind: np.zeros(flags.shape) for kind, flags in chosen.items()}
             ends = np.cumsum([flags.sum() for flags in chosen.values()])

@@ -165,8 +165,15 @@ def _advance(newton: _Newton) -> Iterate:
     return Iterate(R, spectrum, now.x + primal * step.x, z, free)
 
 
-def iterates(program: SemidefiniteProgram, size: float, headroom: float) -> Iterator[Progress]:
-    """From G = I and a dual value of `size`, both times `headroom`, until rounding ends it."""
+class Start(NamedTuple):
+    size: float  # of the dual value, where G = I is of the size of the solution
+    headroom: float  # a factor on both, since the method has to start from above
+    give: float  # the share by which inequalities are loosened, for a program with no interior
+
+
+def iterates(program: SemidefiniteProgram, start: Start) -> Iterator[Progress]:
+    """They go on until rounding ends the progress."""
+    size, headroom, give = start
     a, b = (np.linalg.norm(rows[: program.inequalities], axis=1) for rows in (program.a, program.b))
     slacks = a * np.hypot(a, b) + program.r[: program.inequalities]
     has_value = program.B[: program.inequalities] != 0
@@ -174,6 +181,7 @@ def iterates(program: SemidefiniteProgram, size: float, headroom: float) -> Iter
     unit, free = np.eye(program.a.shape[1]), np.zeros(len(program.a) - len(slacks))
     spectrum = np.full(len(unit), headroom * size**0.5)
     now = Iterate(unit / size**0.25, spectrum, headroom * x, headroom * size / x, free)
+    program = program._replace(r=program.r + give * np.append(slacks, free))
     with contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_ITERATIONS):
             newton = _Newton(program, now)

@@ -62,7 +62,9 @@ class WorstCase:
     def f(self, x: jax.Array) -> jax.Array:
         """A function that reaches 99.9% of the bound, with the minimum f(0) = 0. It is only C¹."""
         if self._setting and self._setting.noise == "variance":
-            raise ValueError("With variance the bound is on a mean, and no function need attain it.")
+            raise ValueError(
+                "With variance the bound is on a mean, and no function need attain it."
+            )
         if not checks.is_traced(self.bound) and np.isinf(self.bound).all():
             raise ValueError("The bound is infinite, so there is no worst function.")
         x = trees.as_float(x)
@@ -80,7 +82,9 @@ class WorstCase:
         """
         if np.isinf(self.bound):  # true, but only an unbounded measure makes it a result
             return bool(np.isinf(self.attained))
-        setting = self._setting or Setting(len(self._weights) - 1, self._measure, "distance", "", False)
+        setting = self._setting or Setting(
+            len(self._weights) - 1, self._measure, "distance", "", False
+        )
         numbers = (np.asarray(part, float) for part in (self._weights, self._ratio, self._noise))
         unit = _unit(setting, float(self._smoothness))
         bound = float(self.bound) / float(unit) * (1 - _ROUNDINGS * float(np.finfo(float).eps))
@@ -148,7 +152,9 @@ def _solve_traced(problem: Problem[jax.Array], response: Response) -> Estimate:
     points += (weights - jax.lax.stop_gradient(weights)) @ basis[:-1]
     lagrangian = interpolation.evaluate(interpolation.measured(setting, points, basis), values)[0]
     for kind, terms in interpolation.constraints(problem, points, basis, members).items():
-        lagrangian -= estimate.multipliers[kind][members[kind]] @ interpolation.evaluate(terms, values)
+        lagrangian -= estimate.multipliers[kind][members[kind]] @ interpolation.evaluate(
+            terms, values
+        )
     change = jnp.nan_to_num(lagrangian - jax.lax.stop_gradient(lagrangian))
     return estimate._replace(bound=estimate.bound + change)
 
@@ -247,7 +253,9 @@ def worst_case(
             "at the minimiser of f + r."
         )
     setting = Setting(steps, measure, start, "".join(noises), has_prox)
-    noise = levels["error"] + levels["variance"] / smoothness**2 / _square_of_length(setting, smoothness)
+    noise = levels["error"] + levels["variance"] / smoothness**2 / _square_of_length(
+        setting, smoothness
+    )
     numbers = _weights(setting, response, smoothness, reported), convexity / smoothness, noise
     if checks.is_traced(numbers):
         estimate = _solve_traced(Problem(setting, *map(jnp.asarray, numbers)), response)

@@ -152,7 +152,10 @@ def _read(optimizer: Optimizer) -> Method:
         return []
 
     others = on(_SHAPES) or [other for shape in _SHAPES.values() for other in on(shape)]
-    where = "it treats the entries of x differently, by the shape or the name of their array"
+    where = (
+        "it treats the entries of x differently, by the shape or the name of their array, or by "
+        "added noise"
+    )
     for other in others:
         _check_linear(other, f"{where}. On some, ")
     if _tells_apart([method, *others]):

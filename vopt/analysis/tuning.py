@@ -1,6 +1,5 @@
 """The parameters of a method that have the least worst case."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -53,7 +52,13 @@ def _settle(bound: Callable[[PyTree], jax.Array], found: Solution) -> Solution:
         there, trial_grad = in_units(trial)
         seen.append((trial, np.asarray(trial_grad)))
         if there < value * (1 - _SUFFICIENT * radius * slope):
-            z, value, grad, radius, moves = trial, there, trial_grad, min(2 * radius, 0.5), moves + 1
+            z, value, grad, radius, moves = (
+                trial,
+                there,
+                trial_grad,
+                min(2 * radius, 0.5),
+                moves + 1,
+            )
         elif not np.isfinite(there) or mean @ trial_grad > slope**2 * value / 2:
             seen[-1], radius = (np.inf * units, trial_grad), radius / 2  # it showed nothing new
             if radius < _TOL**2:
@@ -94,14 +99,16 @@ def design(
     Examples:
         >>> import optax, vopt
         >>> best = vopt.analysis.design(optax.sgd, 1.0, steps=1)
-        >>> print(f"{best.x:.3f} {best.value:.4f}", vopt.Status(best.status).name)
+        >>> print(f"{best.x:.3f} {best.value:.4f}", vopt.Status(int(best.status)).name)
         1.500 0.1250 CONVERGED
     """
     checks.function("family", family, "the parameters")
     if parameters is None and not isinstance(start, str):
         parameters, start = start, "distance"
     if parameters is None or steps is None:
-        raise TypeError("design needs the first parameters and steps: design(family, 1.0, steps=5).")
+        raise TypeError(
+            "design needs the first parameters and steps: design(family, 1.0, steps=5)."
+        )
 
     def bound(parameters: PyTree) -> jax.Array:
         return worst_case(

@@ -87,8 +87,10 @@ def as_prox(prox: Any) -> Prox:
             f"prox must be a function of (x, step), such as vopt.geometry.l1(0.1): {error}. {wrap}"
         ) from None
     second = signature.parameters[names[1]] if len(names) > 1 else None
-    if second and second.name not in _NAMES_OF_STEP and (
-        second.default is not second.empty or second.name in _NAMES_OF_OTHERS
+    if (
+        second
+        and second.name not in _NAMES_OF_STEP
+        and (second.default is not second.empty or second.name in _NAMES_OF_OTHERS)
     ):
         raise TypeError(
             f"prox must be a function of (x, step), but its second argument, {second}, may be a "
@@ -155,7 +157,9 @@ def _weights(name: str, weight: PyTree) -> PyTree:
             checks.non_negative(name, np.min(part, initial=0))
         return trees.as_float(part)
 
-    return jax.tree.map(checked, weight, is_leaf=lambda node: node is None or trees.is_numbers(node))
+    return jax.tree.map(
+        checked, weight, is_leaf=lambda node: node is None or trees.is_numbers(node)
+    )
 
 
 def _separable(shrink: Any, size: Any, *weights: Any) -> Prox:
@@ -173,7 +177,9 @@ def _shorten(x: jax.Array, length: jax.Array, by: jax.Array) -> jax.Array:
 
 
 def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
-    return _shorten(x, jnp.abs(x), _fitted(by, x.shape)) / _fitted(1 + ridge, x.shape).astype(x.dtype)
+    return _shorten(x, jnp.abs(x), _fitted(by, x.shape)) / _fitted(1 + ridge, x.shape).astype(
+        x.dtype
+    )
 
 
 def _size_of_entries(x: jax.Array, weight: jax.Array, ridge: jax.Array) -> jax.Array:

@@ -36,7 +36,9 @@ def _overflows_inside(a: TimeFunction, t: Scalar) -> bool:
 
     def watch(op: programs.Operation, operands: list[jax.Array]) -> list[jax.Array]:
         is_call = op.has(programs.Trait.CALL)
-        results = programs.interpret(op.bodies[0], operands, watch) if is_call else op.apply(operands)
+        results = (
+            programs.interpret(op.bodies[0], operands, watch) if is_call else op.apply(operands)
+        )
         found.extend(np.isinf(result).any() for result in results if is_call)
         return results
 

@@ -43,7 +43,9 @@ def _relative_controller() -> Any:
             sizes, eps = jnp.maximum(before, _sizes(y1)), jnp.finfo(y0.dtype).eps
             # A velocity that does not move x by a rounding in this step is as good as 0.
             least = jax.lax.stop_gradient(eps * sizes[0] / (self.rtol * (t1 - t0)))
-            units = jnp.maximum(sizes.at[1].max(least.astype(y0.dtype)), jnp.finfo(y0.dtype).tiny)
+            units = jnp.maximum(
+                sizes.at[1].max(least.astype(y0.dtype)), jnp.finfo(y0.dtype).tiny ** 0.5
+            )
             # A force that sets in on a body at rest has no size to be measured against.
             is_onset = (before == 0).all() & (t1 - t0 <= _SHORTEST_STEP * eps * jnp.abs(t0))
             units = jnp.repeat(jnp.where(is_onset, jnp.inf, units), len(y0) // 2)

@@ -67,7 +67,7 @@ def training_optimizer(
     to `learning_rate` in a warm-up. The state holds two vectors.
 
     Args:
-        learning_rate: γ, at least 0. Start with 0.1. It may be traced.
+        learning_rate: γ, at least 0. Start with 0.05. It may be traced.
         steps: The length of the run, if it is known. The warm-up then takes a twentieth of it, and
             otherwise 25 updates. A run may go on past it.
         weight_decay: G gains this times the parameters, so `update` then needs `params`.

@@ -33,7 +33,9 @@ def label_counts(ax: Axes) -> None:
         low, high = ax.get_xlim()
         if high > _SHORT * low:
             return powers(k) if f"{k:e}".startswith("1.000") else ""
-        return f"{k:,.0f}" if k >= 1 and f"{k:e}"[:5] in ("1.000", "2.000", "3.000", "5.000") else ""
+        return (
+            f"{k:,.0f}" if k >= 1 and f"{k:e}"[:5] in ("1.000", "2.000", "3.000", "5.000") else ""
+        )
 
     ax.xaxis.set_major_formatter(FuncFormatter(label))
     ax.xaxis.set_minor_formatter(FuncFormatter(label))

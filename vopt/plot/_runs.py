@@ -14,7 +14,14 @@ from jax.flatten_util import ravel_pytree
 from vopt._core import checks, passengers, programs
 from vopt._core.types import Objective, PyTree
 from vopt.drivers.results import Status, Trajectory
-from vopt.plot._canvas import CROSS, HUGE, axes_or_new, label_counts, mark_bottom_edge, mark_top_edge
+from vopt.plot._canvas import (
+    CROSS,
+    HUGE,
+    axes_or_new,
+    label_counts,
+    mark_bottom_edge,
+    mark_top_edge,
+)
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -63,7 +70,9 @@ def _in_scale(run: Trajectory, values: np.ndarray, growth: float) -> np.ndarray:
     return np.abs(values) <= ceiling
 
 
-def residuals(runs: Runs, *, minimum: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+def residuals(
+    runs: Runs, *, minimum: float | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
     """Draw f − f* against the update count on log-log axes, which omit k = 0 and f ≤ f*.
 
     A cross marks a diverged run's last good update, on the top edge if it has left the view. A

@@ -37,12 +37,13 @@ def _with_state_in_aux(f: Objective, has_aux: bool) -> Objective:
     """f as a function whose aux is the pair of the model's next state and its own aux."""
 
     def unpacked(x: PyTree, model_state: PyTree, *rest: PyTree) -> tuple[jax.Array, PyTree]:
+        before = passengers.without(model_state)  # now, since Equinox voids a state that is used
         output = f(x, model_state, *rest)
         try:
             value, (following, aux) = output if has_aux else (output[0], (*output[1:], None))
-            before, after = map(passengers.without, (model_state, following))
+            after = passengers.without(following)
         except (IndexError, TypeError, ValueError):
-            before, after = True, None
+            after = None
         if trees.layout(before) != trees.layout(after):
             form = "(value, (model_state, aux))" if has_aux else "(value, model_state)"
             raise TypeError(f"f must return {form}, with a model_state shaped like the given one.")

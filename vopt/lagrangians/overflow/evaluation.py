@@ -52,7 +52,9 @@ def _plainly(op: Operation, operands: Sequence[Any]) -> list[Samples]:
     return list(map(s.from_values, _each_sample(op, arrays, sampled)))
 
 
-def _in_doubt(op: Operation, exact: list[Any], nudged: list[Any], results: Sequence[Any]) -> list[Any]:
+def _in_doubt(
+    op: Operation, exact: list[Any], nudged: list[Any], results: Sequence[Any]
+) -> list[Any]:
     """The results of an operation that has no rule, moved by as much as rounding leaves open.
 
     The operands are moved both ways. The smaller effect counts, since a jump shows on one side only.
@@ -70,7 +72,9 @@ def _in_doubt(op: Operation, exact: list[Any], nudged: list[Any], results: Seque
         doubt = jnp.fmin(*(abs(side.values - values) for side in sides))
         if op.function not in functions.STEPWISE:
             doubt += jnp.finfo(values.dtype).eps * abs(values)
-        return s.from_values(values + doubt * np.array(_OTHER_PHASES[: values.shape[-1]], values.dtype))
+        return s.from_values(
+            values + doubt * np.array(_OTHER_PHASES[: values.shape[-1]], values.dtype)
+        )
 
     sides = (_plainly(op, list(map(functools.partial(shifted, n), exact, nudged))) for n in (1, -1))
     return list(map(moved, results, *sides))
