@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: help reproduce beyond test test-slow benchmark lab notebooks docs lint dist
+.PHONY: help reproduce beyond test test-slow test-optimised benchmark lab notebooks docs lint dist
 .PRECIOUS: $(VENV)/.has-%
 
 help:  ## list the targets
@@ -20,6 +20,11 @@ test: $(VENV)/.has-test  ## the tests and doctests
 
 test-slow: $(VENV)/.has-test  ## the remaining tests, and every code block of the manual
 	$(RUN) -m pytest -n auto -m slow
+
+test-optimised: $(VENV)/.has-test  ## coefficients, stepper and verdict, compiled as users have them
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(RUN) -m pytest -n auto -m "not slow" tests/lagrangians/test_rules.py \
+		tests/lagrangians/test_any_function.py tests/methods/test_momentum.py tests/test_reference_values.py \
+		tests/drivers/minimize/test_verdict.py tests/drivers/minimize/test_origins.py
 
 benchmark: $(VENV)/.has-benchmark  ## speed against peers; NAMES="steps wwj" picks some
 	$(RUN) -m experiments.benchmarks $(NAMES)

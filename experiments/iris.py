@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_iris
-from tqdm import tqdm
 
 import vopt
 from experiments import output
@@ -32,18 +31,17 @@ def draws(runs: int, seed: int = 0) -> dict[str, np.ndarray]:
     return {"order": order, "start": np.pad(weights, ((0, 0), (0, 1), (0, 0)))}
 
 
-def accuracies(method: Method, runs: int = RUNS) -> np.ndarray:
-    """Test accuracy in percent, with a row for each run and a column for each of `EPOCHS`."""
+def accuracies(methods: list[Method], runs: int = RUNS) -> np.ndarray:
+    """Test accuracy in percent, for each method, run and entry of `EPOCHS`."""
     raw, classes = load_iris(return_X_y=True)
     features, labels = jnp.asarray((raw - raw.mean(0)) / raw.std(0)), jnp.asarray(classes)
-    optimizer = method.optimizer(H)
 
-    def experiment(draw: dict[str, jax.Array]) -> jax.Array:
+    def experiment(method: Method, draw: dict[str, jax.Array]) -> jax.Array:
         train, test = jnp.split(draw["order"], [TRAINING])
         problem = vopt.problems.log_loss(
             features[train], labels[train], classes=3, reference_class=True
         )
-        path = vopt.run(problem.f, draw["start"], optimizer, STEPS, every=EVERY)
+        path = vopt.run(problem.f, draw["start"], method.optimizer(H), STEPS, every=EVERY)
 
         def correct(params: jax.Array) -> jax.Array:
             guesses = vopt.problems.logits(params, features[test], reference_class=True).argmax(1)
@@ -52,7 +50,8 @@ def accuracies(method: Method, runs: int = RUNS) -> np.ndarray:
         # A diverged run would otherwise pass for one that always guesses the first class.
         return jnp.where(jnp.isfinite(path.values), jax.vmap(correct)(path.points), jnp.nan)[1:]
 
-    return np.asarray(vopt.sweep(experiment, {"draw": draws(runs)}, progress=False))
+    grid = {"method": vopt.choices(methods), "draw": draws(runs)}
+    return np.asarray(vopt.sweep(experiment, grid, progress=False))
 
 
 def save_accuracies(stem: Path, scores: Scores) -> None:
@@ -85,7 +84,6 @@ def constant_loses(scores: Scores) -> Claim:
 
 
 def run(out: Path) -> list[Claim]:
-    methods = tqdm(SEVEN, unit="method", leave=False, disable=None)
-    scores = {method: accuracies(method) for method in methods}
+    scores = dict(zip(SEVEN, accuracies(SEVEN), strict=True))
     save_accuracies(out / "figure7_iris", scores)
     return [constant_loses(scores)]

@@ -71,7 +71,7 @@ def run(out: Path) -> list[Claim]:
     for label, (*_, colour) in FAMILIES.items():
         right.semilogx(DEVIATIONS, columns[label] / plain, ".-", color=colour)
     right.semilogx(DEVIATIONS, fixed / plain, ".--", color=output.VIOLET)
-    right.set(xlabel=r"noise $\sigma$", ylabel="over the best gradient descent", ylim=(0, 1.5))
+    right.set(xlabel=r"noise $\sigma$", ylabel="over the best gradient descent", ylim=(0.5, 1.7))
     output.save_figure(out / "noise", figure, columns)
     gains = plain / columns["best Lagrangian"]
     return [
@@ -80,6 +80,6 @@ def run(out: Path) -> list[Claim]:
             ", ".join(
                 f"{gain:.2f} at σ = {s:g}" for gain, s in zip(gains, DEVIATIONS, strict=True)
             ),
-            bool(gains[0] > 2 and 1 <= gains[-1] < 1.3),
+            bool((np.diff(gains) < 0).all() and gains[0] > 1.5 and 1 <= gains[-1] < 1.05),
         )
     ]

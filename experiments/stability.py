@@ -64,11 +64,11 @@ def run(out: Path) -> list[Claim]:
     figure, axes = plt.subplots(2, 2, figsize=(output.WIDTH + 1, 5.4))
     tables = []
     for row, (name, (family, frictions)) in zip(axes, FAMILIES.items(), strict=True):
-        for ax, (title, method) in zip(row, METHODS.items(), strict=True):
-            grid = {"friction": frictions, "h": HS}
-            result = vopt.sweep(
-                functools.partial(outcome, problem, method, family), grid, progress=False
-            )
+        grid = {"friction": frictions, "h": HS}
+        experiment = functools.partial(outcome, problem, family=family)
+        results = vopt.sweep(experiment, {"method": vopt.choices(METHODS)} | grid, progress=False)
+        for place, (ax, title) in enumerate(zip(row, METHODS, strict=True)):
+            result = {key: table[place] for key, table in results.items()}
             load_at = functools.partial(load, title, name, curvature=curvature)
             draw(ax, name, result, load_at)
             ax.set_title(title)

@@ -37,7 +37,7 @@ MAY_IMPORT = {
     "methods": {"lagrangians", "geometry"},
     "mechanics": {"lagrangians"},
     "drivers": {"geometry"},
-    "analysis": {"drivers"},
+    "analysis": {"drivers", "geometry"},
     "plot": {"drivers", "lagrangians"},
 }
 NAMES_THE_DEFAULT_METHOD = Path("drivers/minimize/minimize.py")

@@ -98,7 +98,7 @@ def test_a_run_that_is_bad_from_the_start_is_marked(view):
 @pytest.mark.parametrize("view", [plot.residuals, plot.paths])
 def test_a_batch_has_one_colour_and_one_label(view, batch, good):
     ax = view({"many": batch, 3: good})
-    colours = [line.get_color() for line in ax.lines if line not in marks(ax)]
+    colours = [line.get_color() for line in ax.lines if not line.get_gid()]
     assert colours[0] == colours[1] == colours[2] != colours[3]
     assert [text.get_text() for text in ax.get_legend().texts] == ["many", "3"]
     assert len(marks(ax)) == 1

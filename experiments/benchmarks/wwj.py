@@ -14,7 +14,7 @@ from experiments.benchmarks.timing import duration, race, show
 from experiments.methods import SEVEN, D
 from experiments.races import TOLERANCE, first_below
 
-SOLVERS = "dense", "matrix_free"
+SOLVERS = "auto", "dense", "matrix_free"
 
 
 def textbook(f: Any, x0: Any, h: float, steps: int) -> Any:
@@ -120,7 +120,7 @@ def solvers(steps: int = 500) -> None:
             calls = {s: runner(problem, vopt.wwj(3, h, solver=s), steps) for s in SOLVERS}
             times = (duration(t.seconds / steps) for t in race(calls, 1).values())
             rows[-1][name] = " / ".join(times)
-    show("One p = 3 step, dense / matrix-free", rows)
+    show("One p = 3 step, auto / dense / matrix-free", rows)
 
 
 def large(steps: int = 20) -> None:

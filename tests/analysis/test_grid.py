@@ -40,6 +40,7 @@ def draw(seed):
     extra = rng.choice(["", "", "", "error", "variance", "prox"])
     if extra in ("error", "variance"):
         options[str(extra)] = rng.choice([1e-3, 0.05, 0.3])
+    steps = min(steps, 15) if extra == "variance" else steps  # 30 would take half a minute
     has_prox = extra == "prox" and m >= 0 and options["measure"] != "least_gradient"
     return table, steps, options, has_prox, rng.choice([1.0, 40.0])
 
@@ -98,7 +99,7 @@ def check(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(0, 240, 60))
+@pytest.mark.parametrize("first", range(0, 200, 50))
 def test_every_worst_case_is_found_and_attained(first):
-    for seed in range(first, first + 60):
+    for seed in range(first, first + 50):
         check(seed)

@@ -76,7 +76,7 @@ def test_steady_convergence_is_no_stall():
 @pytest.mark.parametrize("method", SEVEN, ids=str)
 @pytest.mark.usefixtures("optimised")
 def test_iris_matches_the_reference_table(method):
-    scores = iris.accuracies(method)[:, np.isin(iris.EPOCHS, [25, 50, 100, 250])]
+    scores = iris.accuracies([method])[0][:, np.isin(iris.EPOCHS, [25, 50, 100, 250])]
     # The reference has other random draws, so both means carry this error; it is rounded too.
     error = np.sqrt(2) * scores.std(0) / np.sqrt(len(scores))
     np.testing.assert_array_less(abs(scores.mean(0) - IRIS[method]), 3 * error + 0.05)

@@ -43,13 +43,14 @@ def _ignores_counters(method: Method, is_memory: tuple[bool, ...]) -> bool:
 def _first_change(method: Method, *, is_memory: tuple[bool, ...]) -> jax.Array:
     """The first update whose map is not that of the second, as the real counters run on."""
     x0 = jnp.zeros(reading.PROBE)
-    first, structure = jax.tree.flatten((x0, method.init(x0)))
+    start = x0, method.init(x0)
+    first, structure = jax.tree.flatten(start)
     memories = [i for i, flag in enumerate(is_memory[:-1]) if flag]
 
     def update(leaves: list[jax.Array]) -> tuple[list[jax.Array], jax.Array]:
         def on(inputs: jax.Array) -> tuple[list[jax.Array], jax.Array]:
             given = dict(zip(memories, inputs, strict=False))
-            carry = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+            carry = jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)])
             found = jax.tree.leaves(method.step(*carry, inputs[-1], inputs[-1], 0.0))
             return found[:-1], jnp.stack([found[i] for i in [*memories, -1]])
 
@@ -66,7 +67,9 @@ def _first_change(method: Method, *, is_memory: tuple[bool, ...]) -> jax.Array:
         return k + 1, leaves, (jnp.abs(matrix - second) <= _MISFIT * sizes).all()
 
     return jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[0] <= _CHECKED_UPDATES), advance, (2, leaves, True)
+        lambda carry: carry[2] & (carry[0] <= _CHECKED_UPDATES),
+        advance,
+        (jnp.int32(2), leaves, True),
     )[0]
 
 

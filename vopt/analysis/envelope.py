@@ -1,7 +1,7 @@
 """Functions that have given gradients at given points, made of the planes offset_j + u_j·x.
 
-The largest plane is a convex penalty. Its Moreau envelope E is convex with smoothness 1 whatever the
-planes are, and equals
+The largest plane is a convex penalty. Its Moreau envelope E is convex with smoothness 1 whatever
+the planes are, and equals
 
     max over α in the simplex of   Σ α_j·(offset_j + u_j·x) − |Σ α_j·u_j|²/2
 
@@ -58,7 +58,7 @@ def _best_weights(slopes: jax.Array, heights: jax.Array) -> jax.Array:
 
 def through(x: Array, g: Array, psi: Array, m: Scalar) -> tuple[Array, Array]:
     """The planes with which `of_class` has these gradients, and f = ψ + |g|²/2, at these points."""
-    where = jnp.where if checks.is_traced(x, m) else np.where
+    where = (jnp if checks.is_traced(x, m) else np).where
     v, w = g - m * x, x - g
     lower = (1 - m) * psi - ((m * w / 2 + v) * w).sum(1)
     upper = m * (w * w).sum(1) / 2 - (1 - m) * psi

@@ -21,6 +21,7 @@ _ACCURACY = 1e-8  # the relative gap to aim for
 _LEAST_ACCURACY = 1e-3  # and the worst that is still reported as the worst case
 _WITNESSED = 0.999  # the share of the worst case that its function has to reach
 _ROUGH = 1e-2  # from this gap on, an iterate shows which inequalities it violates
+_EARLY = 0.1  # the next round goes on from the last iterate with at least this gap
 _PATIENCE = 4  # iterations without a smaller error, after which rounding has taken over
 _ADDED_PER_POINT = 3  # inequalities, in each round
 _MOST_CONSTRAINTS = 6_000  # whose Schur complement takes 300 MB
@@ -44,7 +45,9 @@ class Estimate(NamedTuple):
 
 def without_bound(problem: Problem[np.ndarray], attained: float) -> Estimate:
     setting, size = problem.setting, problem.weights.shape[1] + 1
-    nothing = Data(*map(np.zeros, ((setting.points, size), (size, size), setting.values)))
+    nothing = Data(
+        np.zeros((setting.points, size)), np.zeros((size, size)), np.zeros(setting.values)
+    )
     multipliers = {kind: 0.0 * flags for kind, flags in interpolation.members(setting).items()}
     return Estimate(np.asarray(np.inf), np.asarray(attained), multipliers, nothing, nothing)
 
@@ -77,7 +80,8 @@ def _program(
 
 def _placed(rows: Data, found: Progress) -> Data:
     spare = ((0, 0), (len(rows.basis) - len(found.factor), 0))
-    return Data(*(np.pad(part @ found.factor, spare) for part in rows[:2]), found.sigma)
+    points, basis = (np.pad(part @ found.factor, spare) for part in rows[:2])
+    return Data(points, basis, found.sigma)
 
 
 def _with_minimiser(problem: Problem[np.ndarray], data: Data) -> Data:
@@ -117,14 +121,17 @@ def _search(
     near = np.abs(np.subtract(*np.indices(allowed["f"].shape))) == 1
     near[-1] = near[:, -1] = True
     chosen = {kind: flags & near if kind in _PAIRS else flags for kind, flags in allowed.items()}
+    earlier = None
     while (count := sum(flags.sum() for flags in chosen.values())) <= _MOST_CONSTRAINTS:
         left_out = {kind: allowed[kind] & ~chosen[kind] for kind in _PAIRS if kind in chosen}
         feasible: list[Progress] = []
+        early: list[Progress] = []
         stalled, is_violated = 0, False
-        for found in interior_point.iterates(_program(problem, rows, chosen), start):
+        for found in interior_point.iterates(_program(problem, rows, chosen), start, earlier):
             if time.monotonic() > end:
                 raise RuntimeError(f"No worst case was found in {MOST_SECONDS} s. Try fewer steps.")
-            least = min((earlier.error for earlier in feasible), default=np.inf)
+            early = [found] if found.error >= _EARLY or not early else early
+            least = min((each.error for each in feasible), default=np.inf)
             stalled = stalled + 1 if least <= min(found.error, _ROUGH) else 0
             feasible += [found] * found.is_dual_feasible
             # A bound that is attained needs no more inequalities. So it is with optimal tunings,
@@ -138,9 +145,11 @@ def _search(
         if not is_violated:
             return sorted(feasible, key=lambda found: found.error), chosen
         # Those that nearly fail come along, or each would cost a round of its own.
+        had = dict(chosen)
         for kind, each in excess.items():
             added = min(max(_ADDED_PER_POINT * len(each), count // 2), each.size)
-            chosen[kind] |= (each >= np.sort(each, None)[-added]) & left_out[kind]
+            chosen[kind] = had[kind] | (each >= np.sort(each, None)[-added]) & left_out[kind]
+        earlier = early[0].iterate, np.concatenate([had[kind][chosen[kind]] for kind in chosen])
     raise RuntimeError("The worst case has too many active constraints. Try fewer steps.")
 
 

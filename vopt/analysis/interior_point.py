@@ -20,6 +20,7 @@ _MOST_ITERATIONS = 150
 _TO_BOUNDARY = 0.98  # the share of the way to the cone's boundary that a step may go
 _NEAR = 1e-3  # the error from which on iterates have to be dual feasible
 _BLOCKED = 0.1  # the product of the two step lengths below which a predictor counts as blocked
+_NEW_SLACK = 0.3  # of an inequality that joins under way, as a share of its terms
 _RIDGES = 0, 1e-14, 1e-11, 1e-8  # tried in turn on a Schur complement with a unit diagonal
 
 
@@ -51,6 +52,7 @@ class Progress(NamedTuple):
     dual: float
     error: float  # the gap and what infeasibility could add to it, relative to the dual value
     is_dual_feasible: bool
+    iterate: Iterate
 
 
 class _Direction(NamedTuple):
@@ -84,7 +86,9 @@ class _Newton:
         root = np.sqrt(now.spectrum)
         is_feasible = np.linalg.norm(self.matrix_residual / np.outer(root, root)) < 1
         is_feasible &= (self.dual_residual > -now.z).all()
-        self.progress = Progress(now.R * root, sigma, y, primal, dual, error, bool(is_feasible))
+        self.progress = Progress(
+            now.R * root, sigma, y, primal, dual, error, bool(is_feasible), now
+        )
 
     def apply(self, G: np.ndarray, x: np.ndarray) -> np.ndarray:
         return ((self.a @ G) * self.b).sum(1) + self.B @ x[: self.values] + self.of_slacks(x)
@@ -171,16 +175,31 @@ class Start(NamedTuple):
     give: float  # the share by which inequalities are loosened, for a program with no interior
 
 
-def iterates(program: SemidefiniteProgram, start: Start) -> Iterator[Progress]:
-    """They go on until rounding ends the progress."""
-    size, headroom, give = start
-    a, b = (np.linalg.norm(rows[: program.inequalities], axis=1) for rows in (program.a, program.b))
-    slacks = a * np.hypot(a, b) + program.r[: program.inequalities]
-    has_value = program.B[: program.inequalities] != 0
-    x = np.append(np.where(has_value, slacks[:, None], np.inf).min(0), slacks)
-    unit, free = np.eye(program.a.shape[1]), np.zeros(len(program.a) - len(slacks))
-    spectrum = np.full(len(unit), headroom * size**0.5)
-    now = Iterate(unit / size**0.25, spectrum, headroom * x, headroom * size / x, free)
+def iterates(
+    program: SemidefiniteProgram, start: Start, earlier: tuple[Iterate, np.ndarray] | None
+) -> Iterator[Progress]:
+    """They go on until rounding ends the progress.
+
+    `earlier` is an iterate to go on from, with flags for the constraints that it had.
+    """
+    (size, headroom, give), count = start, program.inequalities
+
+    def sizes(basis: np.ndarray) -> np.ndarray:
+        a, b = (np.linalg.norm(rows[:count] @ basis, axis=1) for rows in (program.a, program.b))
+        return a * np.hypot(a, b) + program.r[:count]
+
+    unit, free = np.eye(program.a.shape[1]), np.zeros(len(program.a) - count)
+    slacks = sizes(unit)
+    if earlier is None:
+        x = np.append(np.where(program.B[:count] != 0, slacks[:, None], np.inf).min(0), slacks)
+        spectrum = np.full(len(unit), headroom * size**0.5)
+        now = Iterate(unit / size**0.25, spectrum, headroom * x, headroom * size / x, free)
+    else:
+        now, had = earlier[0], np.append(np.ones(len(program.c), bool), earlier[1][:count])
+        x = np.append(program.c, _NEW_SLACK * sizes(now.R * now.spectrum**0.5))
+        z = np.mean(now.spectrum**2) / x
+        x[had], z[had] = now.x, now.z
+        now = now._replace(x=x, z=z)
     program = program._replace(r=program.r + give * np.append(slacks, free))
     with contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_ITERATIONS):

@@ -6,11 +6,11 @@ conditions of Taylor, Hendrickx and Glineur (2017) are, for every ordered pair o
     (1 − m)·(ψ_j − ψ_i + g_j·(w_i − w_j)) + m·|w_i − w_j|²/2 ≤ 0,
 
 and x* is a global minimiser if every ψ ≥ 0. A convex penalty r has the same conditions with m = 0,
-its points for w, its subgradients for g and its values for ψ. A linear term may pass from f to r, so
-both are least at x*. Errors in the gradients are further vectors with conditions of their own.
+its points for w, its subgradients for g and its values for ψ. A linear term may pass from f to r,
+so both are least at x*. Errors in the gradients are further vectors with conditions of their own.
 
 Each vector is a row of weights on some basis, so an inner product is linear in that basis's Gram
-matrix. Rows hold floats for the solver, tracers for the derivative, and exact numbers for the proof.
+matrix. Rows hold floats for the solver, tracers for the derivative, and exact numbers for proofs.
 """
 
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
@@ -35,8 +35,8 @@ class Setting(NamedTuple):
     """What decides the shape of the program.
 
     The basis is x0, then for each update its gradient, error and subgradient as far as there are
-    such, and last the final gradient. The points are those N + 1 at which f has a gradient, and then
-    the N results of the prox. The values are their ψ, then r(x0), and then the least gradient.
+    such, and last the final gradient. The points are those N + 1 at which f has a gradient, and
+    then the N results of the prox. The values are their ψ, then r(x0), then the least gradient.
     """
 
     steps: int
@@ -73,9 +73,6 @@ class Problem(NamedTuple, Generic[Rows]):
     weights: Rows  # of the basis in each point; the final gradient has none
     convexity: Rows  # m, as one number
     noise: Rows  # the relative error or the variance, likewise
-
-    def exactly(self) -> "Problem[Dyadic]":
-        return Problem(self.setting, *map(Dyadic.of, self[1:]))  # type: ignore[arg-type]
 
 
 class Data(NamedTuple):
@@ -197,11 +194,12 @@ def evaluate(terms: Terms[Rows], values: Rows) -> Rows:
 
 def is_proof(problem: Problem[np.ndarray], multipliers: ByKind, bound: float) -> bool:
     """Whether measure ≤ bound + Σ multipliers·constraints identically, in exact arithmetic."""
-    are_finite = all(np.isfinite(y).all() for y in (bound, *multipliers.values()))
+    are_finite = np.isfinite(bound) and all(np.isfinite(y).all() for y in multipliers.values())
     if not are_finite or any((y < 0).any() for k, y in multipliers.items() if k != "unbiased"):
         return False
     chosen = {k: flags & (multipliers[k] != 0) for k, flags in members(problem.setting).items()}
-    known, basis = problem.exactly(), Dyadic.of(np.eye(problem.weights.shape[1] + 1))
+    known = Problem(problem.setting, *map(Dyadic.of, problem[1:]))
+    basis = Dyadic.of(np.eye(problem.weights.shape[1] + 1))
     points = Dyadic.of(np.pad(problem.weights, ((0, 0), (0, 1))))
     weighed = [(measured(known.setting, points, basis), np.array([-1.0]))]
     for kind, terms in constraints(known, points, basis, chosen).items():

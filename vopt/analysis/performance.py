@@ -12,7 +12,7 @@ from vopt._core.types import Optimizer, Scalar
 from vopt.analysis import envelope, estimation, interpolation, reading
 from vopt.analysis.envelope import Array
 from vopt.analysis.estimation import Estimate
-from vopt.analysis.interpolation import Data, Problem, Setting
+from vopt.analysis.interpolation import Problem, Setting
 from vopt.analysis.reading import Method, Response
 from vopt.geometry.proximal import Prox
 
@@ -163,7 +163,8 @@ def _result(problem: Problem, estimate: Estimate, smoothness: Scalar) -> WorstCa
     """In the user's units."""
     setting, weights, ratio, noise = problem
     count, square = setting.steps + 1, _square_of_length(setting, smoothness)
-    points, basis, values = map(lambda x, p: x * square**p, estimate.witness, Data(0.5, 0.5, 1))
+    points, basis = (vectors * square**0.5 for vectors in estimate.witness[:2])
+    values = estimate.witness.values * square
     planes = envelope.through(points[:count], basis[setting.gradients], values[:count], ratio)
     prox = errors = None
     if setting.has_prox and setting.noise != "variance":
@@ -177,7 +178,7 @@ def _result(problem: Problem, estimate: Estimate, smoothness: Scalar) -> WorstCa
     bound = unit * estimate.bound * (1 + 2 * _ROUNDINGS * float(np.finfo(estimate.bound.dtype).eps))
     public = bound, unit * estimate.attained, points[0], others.pop("f")
     private = weights, planes, smoothness, ratio, setting.measure
-    return WorstCase(*public, *private, prox, errors, others, noise, setting)
+    return WorstCase(*public, *private, prox, errors, others, noise, setting)  # type: ignore[arg-type]
 
 
 def worst_case(

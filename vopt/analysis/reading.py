@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import checks, programs, protocols
+from vopt._core import checks, programs, protocols, trees
 from vopt._core.programs import Program, linearity
 from vopt._core.programs.formulas import Formula, Formulas
 from vopt._core.types import Optimizer, PyTree, Scalar
@@ -67,7 +67,7 @@ def _capture(optimizer: Optimizer, shapes: PyTree) -> Method:
     def step(x: PyTree, state: PyTree, grad: PyTree, s: PyTree, value: jax.Array) -> PyTree:
         def prox(z: PyTree, length: Scalar) -> PyTree:
             calls.append(length)
-            if jax.tree.structure(z) != jax.tree.structure(s):
+            if trees.layout(z) != trees.layout(s):
                 raise refusal("it applies its proximal map to some of the parameters only")
             return jax.tree.map(lambda z, s: z - length * s, z, s)
 
@@ -89,7 +89,7 @@ def _is_shape(node: PyTree) -> bool:
 
 
 def dependences(method: Method) -> list[linearity.Dependence]:
-    """How the leaves of x, of the state and of the reported point depend on x0 and the gradients."""
+    """How the leaves of x, of the state and of the reported point depend on x0 and gradients."""
     linear, value = linearity.on(0), linearity.Dependence(obstacle="it goes by the values of f")
     x = [linear] * method.init.code.takes.num_leaves
 

@@ -47,7 +47,8 @@ def scaled_basis(problem: Problem[np.ndarray]) -> tuple[Data, Data, float]:
 
     squares = (points[:count] @ runs) ** 2
     starts = curvatures / 2 if setting.start == "value" else np.ones_like(curvatures)
-    measures = {"value": curvatures / 2, "distance": 1.0}.get(setting.measure, curvatures**2)
+    factors = {"value": curvatures / 2, "distance": curvatures**0}
+    measures = factors.get(setting.measure, curvatures**2)
     reached = measures * (squares.min(0) if setting.measure == "least_gradient" else squares[-1])
     worst = np.where(curvatures > 0, reached / starts, -1).argmax()  # the others have no minimum
     c, run = curvatures[worst], np.outer(runs[:, worst], np.eye(1, size)) / starts[worst] ** 0.5

@@ -21,7 +21,7 @@ def is_key(leaf: Shaped) -> bool:
     return getattr(getattr(leaf, "dtype", None), "type", None) is jax.dtypes.prng_key
 
 
-def to_data(leaf: jax.Array) -> jax.Array:
+def to_data(leaf: PyTree) -> jax.Array:
     """Random keys as the integers that they hold, which NumPy can store."""
     return jax.random.key_data(leaf) if is_key(leaf) else leaf
 

@@ -84,8 +84,8 @@ def from_damping(
     """The pair (a, b) whose equation of motion is x″ + ν(t)·x′ + η(t)·∇f(x) = 0.
 
     It is a = exp(∫ν) and b = a·η. The integral starts at 0, and a pole c/t of ν becomes a
-    factor t^c, so ν = 3/t gives a = t³. ν must be smooth for t > 0. Where ν is nearly such a pole, as
-    t^−0.99 is, a is right only up to a constant factor, which changes neither μ nor η.
+    factor t^c, so ν = 3/t gives a = t³. ν must be smooth for t > 0. Where ν is nearly such a pole,
+    as t^−0.99 is, a is right only up to a constant factor, which changes neither μ nor η.
 
     From Campos, Mahillo and Martín de Diego (2023), section 7.
 

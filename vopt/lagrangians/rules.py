@@ -32,7 +32,7 @@ def _stencil(start: float, end: float) -> Stencil:
 
 
 def _overflows_inside(a: TimeFunction, t: Scalar) -> bool:
-    found = []
+    found: list[np.bool_] = []
 
     def watch(op: programs.Operation, operands: list[jax.Array]) -> list[jax.Array]:
         is_call = op.has(programs.Trait.CALL)
@@ -58,8 +58,8 @@ def _check_mass(a: TimeFunction, h: Scalar, stencil: Stencil) -> None:
             t = times[bad.argmax()]
             if np.isnan(signs[bad.argmax()]) and _overflows_inside(a, t):
                 raise ValueError(
-                    f"a({t:g}) is NaN, since something overflows inside one of its functions. Write "
-                    "that function by its logarithm, as in exp(gammaln(t + 2.5) - gammaln(t))."
+                    f"a({t:g}) is NaN, since something overflows inside one of its functions. "
+                    "Write that by its logarithm, as in exp(gammaln(t + 2.5) - gammaln(t))."
                 )
             raise ValueError(
                 f"a(t) is a mass and must be positive for t > 0, but a({t:g}) = {float(a(t)):g}. "

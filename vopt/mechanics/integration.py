@@ -167,8 +167,9 @@ def flow(
         t = ts[reached.argmin()]
         if programs.evaluate(rate, t, trees.as_vector(start))[1] == Failure.NOT_FINITE:
             raise RuntimeError(
-                f"The flow did not reach t = {t}, since by then a coefficient such as a(t) overflows "
-                "or is not finite. Take float64, or divide L by it and pass the friction as a force."
+                f"The flow did not reach t = {t}, since by then a coefficient such as a(t) "
+                "overflows or is not finite. Take float64, or divide L by it and pass the friction "
+                "as a force."
             )
         raise RuntimeError(
             f"The flow did not reach t = {t} in {max_steps} steps. It blows up "

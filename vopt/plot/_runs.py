@@ -105,11 +105,11 @@ def residuals(
             line.set(marker=".", markevery=is_alone[run.k > 0].tolist())
         if len(zeros := run.k[(run.k > 0) & (gap == 0)][:1]):
             mark_bottom_edge(ax, zeros, line.get_color())
-            ax.update_datalim([[zeros[0], 1]], updatey=False)
+            ax.update_datalim(np.array([[zeros[0], 1]]), updatey=False)
         if minimum is None and (gap < 0).any():
             warnings.warn(
-                f"f goes down to {np.nanmin(gap):.6g}, and values below 0 cannot be drawn. Pass its "
-                "least value f* as minimum=.",
+                f"f goes down to {np.nanmin(gap):.6g}, and values below 0 cannot be drawn. Pass "
+                "its least value f* as minimum=.",
                 stacklevel=2,
             )
         ax.update_datalim(np.column_stack([run.k, gap])[seen])

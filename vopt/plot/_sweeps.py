@@ -89,7 +89,9 @@ def _curves(
     ax.set_yscale("log" if log else "linear")
     style = ({"marker": "o", "ls": ""} if along.labels else {"marker": "."}) | style
     for i, (row, failed) in enumerate(zip(np.atleast_2d(z), np.atleast_2d(bad), strict=True)):
-        named = {"label": chosen[0].labels[i]} if chosen and chosen[0].labels else {}
+        named: dict[str, Any] = (
+            {"label": chosen[0].labels[i]} if chosen and chosen[0].labels else {}
+        )
         (line,) = ax.plot(along.places, np.where(log & (row == 0), np.nan, row), **style | named)
         if failed.any():
             mark_top_edge(ax, along.places[failed], line.get_color())
@@ -110,9 +112,8 @@ def _heat_map(
 ) -> Any:
     edges = _lay_out(ax, ax.xaxis, axes[1]), _lay_out(ax, ax.yaxis, axes[0])
     # Rasterised, because PDF viewers show seams between vector cells.
-    mesh = ax.pcolormesh(
-        *edges, np.where(log & (z == 0), np.nan, z), **{"rasterized": True} | style
-    )
+    style = {"rasterized": True} | style
+    mesh = ax.pcolormesh(*edges, np.where(log & (z == 0), np.nan, z), **style)
     for name, cells, colour in ("diverged", bad, "0.8"), ("exactly 0", log & (z == 0), "black"):
         if cells.any():
             from matplotlib.colors import ListedColormap

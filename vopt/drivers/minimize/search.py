@@ -222,10 +222,8 @@ def _before_start(task: Task) -> Search:
     none, before, long_ago, idle, running = (
         host.full((), n, np.int32) for n in (0, -1, _LONG_AGO, verdict.IDLE, _RUNNING)
     )
-    unknown, newton = (
-        Point(x0, x0, highest, highest, infinity),
-        Newton(*[vector] * 2, no, *[vector] * 2),
-    )
+    unknown = Point(x0, x0, highest, highest, infinity)
+    newton = Newton(vector, vector, no, vector, vector)
     return Search(
         x=x0,
         state=host.evaluate(task.init, x0),
@@ -251,7 +249,8 @@ def solve(task: Task, progress: bool) -> tuple[Solution, PyTree]:
     task = jax.lax.stop_gradient(task) if in_one_piece else jax.device_put(task)
     if task.objective.is_constrained:
         task = task._replace(x0=_feasible(task.objective, task.x0))
-    search, solutions = _before_start(task), []
+    search = _before_start(task)
+    solutions: list[Solution] = []
     if in_one_piece:
         search, solution = _search(task, search, None)
         return solution, search.state

@@ -127,7 +127,7 @@ class Verdict:
         )
         misfit = jnp.abs(probe.fall + (here + there) / 2) - jnp.abs(there - here)
         noise = jnp.where(is_first, self.eps * self.within.value, found.noise)
-        nothing_yet = {"drop": -1.0, "axis": -1, "rises": 0, "has_faded": False}
+        nothing_yet: dict[str, PyTree] = {"drop": -1.0, "axis": -1, "rises": 0, "has_faded": False}
         return trees.cast_like(
             found._replace(newton=newton, noise=jnp.fmax(noise, misfit), **nothing_yet), found
         )
@@ -216,8 +216,8 @@ class Verdict:
         has_next = (flats > 1) & (later < size) & (tried < _MOST_AXES) & (is_one | has_risen)
         is_plateau = is_one & has_risen & found.has_faded & (~found.rises & _BOTH_SIDES != 0)
 
-        following = jnp.select(
-            *zip(
+        following = jnp.select(  # type: ignore[call-arg]
+            *zip(  # type: ignore[arg-type]
                 (~has_ended, stage),
                 (found.drop >= 0, WAY_DOWN),
                 ((stage < SLOPES) & self._sloping(newton).any(), SLOPES),

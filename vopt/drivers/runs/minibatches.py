@@ -71,12 +71,13 @@ def _row_numbers(rows: int, size: int, seed: jax.Array, k: jax.Array) -> jax.Arr
 
 def _batch(size: int, data: PyTree, seed: jax.Array, k: jax.typing.ArrayLike) -> PyTree:
     numbers = _row_numbers(len(jax.tree.leaves(data)[0]), size, seed, jnp.asarray(k))
-    options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
     def rows(leaf: jax.Array) -> jax.Array:
         sharding = jax.typeof(leaf).sharding  # an explicit one has to be named, and is kept
         return leaf.at[numbers].get(
-            **options, out_sharding=sharding if any(sharding.spec) else None
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+            out_sharding=sharding if any(sharding.spec) else None,
         )
 
     return jax.tree.map(rows, data)

@@ -1,6 +1,6 @@
 """`run`: a number of updates of any optax transform, with a record of the way."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def _add(left: Scalar, right: Scalar) -> jax.Array:
     return jax.device_put(np.asarray(left) + np.asarray(right))
 
 
-def _with_state_in_aux(f: Objective, has_aux: bool) -> Objective:
+def _with_state_in_aux(f: Objective, has_aux: bool) -> Callable[..., PyTree]:
     """f as a function whose aux is the pair of the model's next state and its own aux."""
 
     def unpacked(x: PyTree, model_state: PyTree, *rest: PyTree) -> tuple[jax.Array, PyTree]:
@@ -177,8 +177,8 @@ def run(
                 "A callback, and a batch that is an iterable, need Python between the steps. So "
                 "they cannot go under jit, vmap, grad or sweep. Use until, record and minibatches."
             )
-        options = {"steps": steps, "every": every, "progress": bool(progress)}
-        return trajectory(*scans.loop(stepper, start, **options))
+        ended = scans.loop(stepper, start, steps=steps, every=every, progress=bool(progress))
+        return trajectory(*ended)
     ongoing = legs.Run(plan, stepper, start, steps, stream, callback, bool(points))
     try:
         in_legs(ongoing.leg, total=steps, progress=bool(progress))

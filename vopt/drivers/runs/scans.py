@@ -46,7 +46,7 @@ def _repeat(body: _Body, count: int, carry: _Carry) -> tuple[_Carry, Record | No
     blank = jax.tree.map(jnp.zeros_like, staged.code.shapes[1])
 
     def unless_done(carry: _Carry, _: None) -> tuple[_Carry, Record | None]:
-        is_open = in_any_run(jnp.logical_not(carry.position.is_done))
+        is_open = in_any_run(carry.position.is_open(jnp.asarray(True)))
         return jax.lax.cond(is_open, lambda: staged(carry), lambda: (carry, blank))
 
     return jax.lax.scan(unless_done, carry, length=count)
@@ -87,9 +87,11 @@ def loop(
     # An entry of x that is not finite stays so whatever is added to it, so the end tells of all.
     is_healthy = carry.is_sound & is_sound(last.value, last.is_skipped) & trees.all_finite(end.x)
     replay = jax.lax.stop_gradient((stepper, start, jnp.where(is_healthy, 0, steps)))
-    status, reaches_last = np.int32(Status.MAX_STEPS), is_healthy
+    status, reaches_last = jnp.int32(Status.MAX_STEPS), is_healthy
     if start.is_done is not None:
-        is_done = stepper.step(end).following.is_done  # the last point has not been asked yet
+        is_done = jnp.asarray(
+            stepper.step(end).following.is_done
+        )  # the last point has not been asked yet
         status = jnp.where(is_done, np.int32(Status.CONVERGED), status)
         reaches_last &= end.k == steps
         if progress:

@@ -6,7 +6,7 @@ gone wrong is replayed, with that check, up to its last good point.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,9 @@ class Stepper(NamedTuple):
         return programs.evaluate(self.to_step, position, self.chunk)
 
     def record(self, position: Position) -> Record:
-        return self.to_record(position, self.chunk) if self.to_record else self.step(position)[2]
+        if self.to_record:
+            return self.to_record(position, self.chunk)
+        return cast(Record, self.step(position).record)
 
     def record_shapes(self) -> Record:
         return self.to_record.code.shapes if self.to_record else self.to_step.code.shapes.record

@@ -57,7 +57,7 @@ def _in_doubt(
 ) -> list[Any]:
     """The results of an operation that has no rule, moved by as much as rounding leaves open.
 
-    The operands are moved both ways. The smaller effect counts, since a jump shows on one side only.
+    The operands are moved both ways. The smaller effect counts, as a jump shows on one side only.
     """
 
     def shifted(sign: int, x: Any, other: Any) -> Any:
@@ -166,7 +166,8 @@ class _Evaluation:
         if op.function is friction_integral:
             return self.once(lambda: _integral(op, operands))
         if op.function and op.function in functions.COMPARISONS and all(map(_is_float, varying)):
-            return self.once(lambda: [s.from_values(s.compare(op.function, *parts))])
+            relation = op.function
+            return self.once(lambda: [s.from_values(s.compare(relation, *parts))])
         if op.function is jax.lax.select_n and _is_float(*op.result_types):
             which, chosen, *others = parts
             for number, other in enumerate(others, 1):

@@ -166,7 +166,7 @@ def _at_times(pair: Program, times: jax.Array | np.ndarray, *, only_signs: bool)
         return [jnp.sign(x.values[0]) if only_signs else x.plain.values[0] for x in found]
 
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return jax.vmap(at)(times)
+        return jax.vmap(at)(jnp.asarray(times))
 
 
 def at_times(

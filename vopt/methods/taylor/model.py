@@ -117,12 +117,12 @@ def _descending(model: TaylorModel, s: jax.Array) -> jax.Array:
     size = norm(model.g)
     free = -model.g * (model.term.free_length(size) / jnp.where(size, size, 1))
 
-    def shorten(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    def shorten(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         move = free * 0.5 ** carry[2]
         before, after = jax.vmap(model.f)(jnp.stack([model.x, model.x + move]))
         return move, after <= before + move @ model.g / 2, carry[2] + 1
 
-    start = s, jnp.isfinite(s).all(), jnp.zeros((), s.dtype)
+    start: tuple[jax.Array, ...] = s, jnp.isfinite(s).all(), jnp.zeros((), s.dtype)
     return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _MOST_HALVINGS), shorten, start)[0]
 
 
