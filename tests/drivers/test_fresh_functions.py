@@ -116,7 +116,9 @@ USES_OF_A_RULE = {
     "jit": lambda q: jax.jit(lambda x: one_step(q, x))(0.25),
     "vmap": lambda q: jax.vmap(lambda x: one_step(q, x))(jnp.full(2, 0.25))[0],
     "sweep": lambda q: vopt.sweep(lambda x: one_step(q, x), {"x": [0.25]})[0],
-    "grad": lambda q: 0.25 + 2 * jax.grad(lambda x: vopt.run(q, x, NEWTON, 0).values[0])(1.0),
+    "grad": lambda q: (
+        0.25 + 2 * jax.grad(lambda x: vopt.run(q, x, NEWTON, 0, every=2).values[0])(1.0)
+    ),
     "schedule": lambda q: (
         0.25
         + 2

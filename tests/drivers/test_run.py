@@ -277,3 +277,10 @@ def test_a_bar_counts_each_call_to_the_end_and_changes_nothing(every, capsys):
         np.testing.assert_allclose(jax.vmap(lambda x0: final(x0, True))(starts), quiet)
         jax.effects_barrier()
         assert "1001/1001" in capsys.readouterr().err
+
+
+def test_a_run_on_a_partly_linear_function_has_a_reverse_derivative():
+    def final(x):
+        return vopt.run(lambda p: 3 * p[0] + p[1] ** 2, (x, x), optax.sgd(0.25), 2).values[-1]
+
+    assert_allclose(jax.grad(final)(1.0), 3 + 2 / 16)

@@ -79,6 +79,18 @@ def _next(k: Scalar) -> Scalar:
     return k + 1  # under `jit` the 1 stays a constant, and does not become an argument
 
 
+@jax.jit
+def _value_first(value: jax.Array, grad: PyTree) -> tuple[jax.Array, PyTree]:
+    """Once the value has to come first, XLA updates x with no copy."""
+
+    # JAX cannot transpose a barrier that holds a constant, as the gradient of a linear f is. So
+    # each leaf depends on the value, in a branch that XLA drops.
+    def tied(leaf: jax.Array) -> jax.Array:
+        return jax.lax.select(True, leaf, jnp.full_like(leaf, value.astype(leaf.dtype)))
+
+    return jax.lax.optimization_barrier((value, jax.tree.map(tied, grad)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The arguments of `run` that decide what happens at a position."""
@@ -146,9 +158,8 @@ class Plan:
         value, grad, aux = loss.value_grad_and_aux(x, *inputs)
         is_skipped = ~trees.all_finite(grad) if protocols.skips_bad_gradients(state) else None
         if self.every == 1:
-            if not self.reported:  # once the gradient waits for the value, x is updated in place
-                zero = 0 * jax.lax.stop_gradient(value)
-                grad = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), grad)
+            if not self.reported:
+                value, grad = _value_first(value, grad)
             record = self._record(position, chunk, (value, is_skipped, aux))
         if self.model_state is not None:
             model_state = trees.cast_like(aux[0], model_state)

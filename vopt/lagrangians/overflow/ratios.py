@@ -85,8 +85,7 @@ def _quotients(
         # b(0) counts only for k = 0, and b may well be singular there.
         weights *= jnp.nan_to_num(jax.lax.stop_gradient(corrections[1]))
     values = masses.values
-    mass = _mean(values, stencil.mass)
-    mass = jnp.where((a.values[0] > 0) & (mass < jnp.inf), mass, jnp.nan)
+    mass = jnp.where(a.values[0] > 0, _mean(values, stencil.mass), jnp.nan)
     mu, weight = _mean(values, stencil.earlier_mass) / mass, _mean(weights, stencil.weight) / mass
     if mu.dtype == jnp.float64:
         return mu, weight
@@ -126,6 +125,7 @@ def _at_step(
         others = _quotients(
             dataclasses.replace(a, changes=a.values - a.first), b, corrections[1], stencil
         )
+        is_known &= jnp.isfinite(exact[0].values.sum())  # or the step before an overflow gives 0
         for value, other in zip((mu, weight), others, strict=True):
             is_known &= jnp.abs(other - value) <= tolerance * jnp.maximum(jnp.abs(value), 1)
     # Each ends in a division, which XLA does once rather than in every loop that uses it.
