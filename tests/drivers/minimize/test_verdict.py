@@ -91,3 +91,12 @@ def test_a_valley_of_minimisers_is_no_way_down(tol):
     assert (batch.status == Status.STALLED).mean() <= 0.02  # the manual's rate of false alarms
     fitted = np.einsum("kij,kjl,kl->ki", matrices, np.linalg.pinv(matrices, 1e-10), data)
     assert_allclose(batch.value, np.sum((fitted - data) ** 2, axis=1), rtol=tol)
+
+
+@pytest.mark.slow
+def test_a_valley_among_many_unknowns_is_settled_without_a_stall():
+    rng = np.random.default_rng(0)
+    softmax = vopt.problems.log_loss(rng.normal(size=(600, 30)), rng.integers(5, size=600))
+    found = vopt.minimize(softmax.f, softmax.x0)
+    assert found.status == vopt.Status.CONVERGED
+    assert found.evaluations < 100

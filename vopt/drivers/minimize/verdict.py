@@ -34,6 +34,8 @@ _RADIUS = 8  # in tolerances, the longest Newton step that needs no ray
 # The factor by which it must be shorter than its arbitrary start, for a few unknowns and for more.
 # It is about the odds against a start that misses a direction. Among many each digit costs dearly.
 _UNDONE, _FEW = (256, 32), 100
+_BLUR = 256  # among many unknowns, a residual that so many roundings of x could cause is 0
+_MOST_BLUR = 1e-5  # as a share of the gradient's changes, which float32 never gets below
 _DECISIVE = 16  # a step this many times longer than that start need not be solved for any further
 _LEAST_PRODUCTS, _STEPS_PER_PRODUCT = 24, 2  # what the solve may take
 _NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
@@ -195,13 +197,20 @@ class Verdict:
         is_solved = (
             is_short | newton.is_concave | ~(max_norm(newton.residual) > self.eps**1.5 * response)
         )
+        # Among many unknowns each digit costs dearly, so rounding may be taken to have set in.
+        blur = _BLUR * max_norm(self.eps * self.within.unit / self.spacing)
+        level = blur * jnp.where(found.is_from_zero, newton.response, _DECISIVE * response)
+        is_blurred = ((abs(newton.residual) <= level) | (self.start == 0)).all()
+        is_blurred &= (self.x.size > _FEW) & (blur < _MOST_BLUR)
+        is_in_valley = is_blurred & ~is_solved & ~found.is_from_zero
+        is_solved |= is_blurred
         is_solved |= (max_norm(newton.step) > _DECISIVE * self.arbitrary_length) & (descent > 0)
         # A method with no metric may ask again and again, until one start misses the way down.
         suffices = is_short & (self.metric is not None)
         is_settled = is_solved | self.has_stalled
         has_ended = jnp.where(stage == NEWTON, is_solved | (count >= self.budget), has_ray_ended)
         curves_down = newton.is_concave & (jnp.sum(newton.step * newton.residual) < 0)
-        leads_down = curves_down | ((excess > _RADIUS) & (descent > 0))
+        leads_down = curves_down | ((excess > _RADIUS) & (descent > 0) & ~is_in_valley)
         # At a kink the gradient jumps by about its own size, and at an edge it is not finite.
         tolerances = self.within.tol / self.eps**0.5
         is_smooth = (_SMOOTH * max_norm(self.gradient) <= tolerances * response) & (
