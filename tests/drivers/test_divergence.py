@@ -106,3 +106,12 @@ def test_a_bad_start(x0, steps):
     assert (path.status, path.steps, path.state.count) == (Status.DIVERGED, 0, 0)
     assert_array_equal(path.x, x0)
     assert np.isnan(path.values).all()
+
+
+def test_a_value_between_two_records_does_not_count_wherever_the_legs_end():
+    def run():
+        return vopt.run(
+            lambda x: x**2 / 2 + jnp.where(x == 0.5, jnp.inf, 0), 1.0, optax.sgd(0.5), 10, every=10
+        )
+
+    assert run().status == jax.jit(run)().status == vopt.Status.MAX_STEPS

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
         MAX_STEPS: Every step was taken. This is how a healthy `run` ends.
         DIVERGED: A point or a value was not finite, or f fell without bound.
         STALLED: Progress stopped short of a minimiser, at rounding error, a kink or a saddle.
+            Also a run that an error cut short.
 
     Examples:
         >>> import vopt

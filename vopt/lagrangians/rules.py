@@ -83,7 +83,7 @@ def discretise(a: TimeFunction, b: TimeFunction, h: Scalar, rule: str) -> Discre
     stencil = _stencil(*END_POINT_RULES[rule])
     _check_mass(a, h, stencil)
     at_step = functools.partial(overflow.ratios, a, b, h, stencil)
-    if a is b and (a is jnp.exp or isinstance(a, Exponential)):
+    if a is b and (a is jnp.exp or isinstance(a, Exponential)):  # then μ and η do not depend on k
         return lambda k: at_step(np.ones(np.shape(k)))
     return at_step
 

@@ -77,7 +77,7 @@ def heavy_ball(
         rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
         prox: A proximal map, as for `momentum`.
         manifold: A manifold, as for `momentum`.
-        kinetic: A kinetic energy K to replace |v|²/2. The move u above becomes h·V(u/h).
+        kinetic: A kinetic energy K to replace |v|²/2. `momentum`'s move u becomes h·V(u/h).
         extrapolation: A time s(t), or a number. The gradient is taken at x + s(t)·x′, which is
             `momentum` with s_k = s(t_k)/h.
 
@@ -118,7 +118,7 @@ def nesterov(
         rule: How `coefficients` finds μ and η: "trapezoid" or "half_step".
         prox: A proximal map, as for `momentum`.
         manifold: A manifold, as for `momentum`.
-        kinetic: A kinetic energy K to replace |v|²/2. The move u above becomes h·V(u/h).
+        kinetic: A kinetic energy K to replace |v|²/2. `momentum`'s move u becomes h·V(u/h).
 
     Examples:
         >>> import vopt
@@ -126,8 +126,9 @@ def nesterov(
         >>> print(vopt.run(lambda x: x**2 / 2, 1.0, optimizer, 3).points.round(4))
         [1.     0.9383 0.8019 0.6259]
     """
+    h, constraint = checks.warmed_up("h", h), choose(prox, manifold)
     return _from_lagrangian(
-        (a, b), checks.warmed_up("h", h), rule, 1, choose(prox, manifold), kinetic
+        (a, b), h, rule, damping_per_step=1, constraint=constraint, kinetic=kinetic
     )
 
 

@@ -11,7 +11,7 @@ from vopt._core.protocols import MOST_NOISE, Constrained, implementing, learner_
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers import updates
-from vopt.drivers.minimize import objectives, search, tolerance
+from vopt.drivers.minimize import capturing, objectives, search, tolerance
 from vopt.drivers.objective import Loss
 from vopt.drivers.results import Solution
 from vopt.geometry import boxes, manifolds
@@ -134,7 +134,7 @@ def minimize(
         extra = {MOST_NOISE: noise} if learner_of_metric(state) else {}
         return updates.update(loss.value, optimizer, x, state, value, grad, **extra)
 
-    objective = objectives.capture(loss, constraint, init.code.shapes)
+    objective = capturing.capture(loss, constraint, init.code.shapes)
     value, grad = objective.evaluate.code.shapes
     tol = tolerance.precision((x0, value)) ** 0.5 if tol is None else tol
     step = programs.capture(update, x0, init.code.shapes, value, grad, value)

@@ -11,18 +11,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import programs, trees
+from vopt._core import trees
 from vopt._core.programs import Program
-from vopt._core.protocols import learner_of_metric
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import implicit
 from vopt.drivers.minimize.implicit import Minimum, Widths
-from vopt.drivers.objective import Loss
-from vopt.geometry import boxes, manifolds
-from vopt.geometry.constraints import Constraint
-from vopt.geometry.manifolds import Manifold
-from vopt.geometry.proximal import Prox
+from vopt.geometry import boxes
 
 Uphill = Callable[[PyTree, PyTree], PyTree]  # of a point and the gradient of f there
 
@@ -248,54 +243,3 @@ class Composite(Free):
         x = trees.with_slope_of(self.prox(z, eta), x)
         # Without its penalty f is not stationary, and changes with x too.
         return x, self.evaluate(x)[0] if self.penalty is None else value
-
-
-def _from_above(loss: Loss, is_on_edge: PyTree, x: PyTree) -> tuple[jax.Array, PyTree]:
-    """f and its gradient, as limits from above where an entry is 0 and the edge may lie there.
-
-    A term such as 0·log x has a slope there, though its formula gives 0/0.
-    """
-
-    def lift(flag: jax.Array, leaf: jax.Array) -> jax.Array:
-        return leaf + jnp.where(flag & (leaf == 0), jnp.finfo(leaf.dtype).tiny, 0).astype(
-            leaf.dtype
-        )
-
-    def limit(flag: jax.Array, leaf: jax.Array, g: jax.Array) -> jax.Array:
-        tiny, size = float(jnp.finfo(leaf.dtype).tiny), jnp.abs(g)
-        rounded = jnp.where(size > tiny**-0.4, jnp.where(g.real > 0, jnp.inf, -jnp.inf), g)
-        return jnp.where(
-            flag & (leaf == 0),
-            jnp.where(size < tiny**0.75, g - jax.lax.stop_gradient(g), rounded),
-            g,
-        )
-
-    value, grad = loss.value_and_grad(jax.tree.map(lift, is_on_edge, x))
-    return value, jax.tree.map(limit, is_on_edge, x, grad)
-
-
-def capture(loss: Loss, constraint: Constraint | None, state: PyTree) -> Free:
-    x, bounds = loss.x0, boxes.bounds_of(constraint)
-
-    def value_and_grad(x: PyTree) -> tuple[jax.Array, PyTree]:
-        if not isinstance(constraint, Prox):
-            return loss.value_and_grad(x)
-        if bounds is None:
-            return _from_above(loss, jax.tree.map(lambda v: v.itemsize > 2, x), x)
-        box = boxes.fit(bounds, x)
-        return _from_above(
-            loss, jax.tree.map(lambda a, b: (a == 0) & (b > 0) & (a.itemsize > 2), *box), x
-        )
-
-    evaluate = programs.capture(value_and_grad, x)
-    if constraint is None:
-        return Free(evaluate)
-    if learner_of_metric(state) is not None and bounds:
-        return Bounded(evaluate, bounds)
-    if isinstance(constraint, Manifold):
-        project = programs.capture(lambda x, v: manifolds.project(constraint, x, v), x, x)
-        retract = programs.capture(lambda x, v: manifolds.retract(constraint, x, v), x, x)
-        return OnManifold(evaluate, project, retract)
-    prox = programs.capture(constraint, x, jax.ShapeDtypeStruct((), trees.real_dtype(x)))
-    penalty = None if constraint.penalty is None else programs.capture(constraint.penalty, x)
-    return Composite(evaluate, prox, penalty)

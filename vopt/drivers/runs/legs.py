@@ -17,7 +17,7 @@ from vopt._core.types import PyTree, Scalar
 from vopt.drivers import host
 from vopt.drivers.results import Status
 from vopt.drivers.runs.batches import Stream
-from vopt.drivers.runs.stepping import Plan, Position, Record, Stepper, is_sound, last_good
+from vopt.drivers.runs.stepping import CapturedPlan, Plan, Position, Record, is_sound, last_good
 
 Callback: TypeAlias = Callable[[int, PyTree, jax.Array], object]
 
@@ -29,7 +29,7 @@ _LARGEST_COUNT = 2**31 - 1
 
 @programs.compiled_runner
 def _leg(
-    stepper: Stepper,
+    captured: CapturedPlan,
     start: Position,
     buffers: Record,
     span: tuple[Scalar, Scalar],
@@ -39,13 +39,13 @@ def _leg(
 
     def record_and_update(position: Position) -> tuple[Position, Record | None]:
         if stride is None:
-            following, _, record = stepper.step(position)
+            following, _, record = captured.step(position)
             return following, record
         end = position.k + stride
         following = jax.lax.while_loop(
-            lambda at: at.is_open(at.k < end), lambda at: stepper.step(at).following, position
+            lambda at: at.is_open(at.k < end), lambda at: captured.step(at).following, position
         )
-        return following, stepper.record(position)
+        return following, captured.record(position)
 
     def store(carry: tuple[Position, Record]) -> tuple[Position, Record]:
         position, buffers = carry
@@ -105,7 +105,7 @@ class Run:
     def __init__(
         self,
         plan: Plan,
-        stepper: Stepper,
+        captured: CapturedPlan,
         start: Position,
         steps: int,
         stream: Stream | None,
@@ -113,57 +113,61 @@ class Run:
         points: bool,
     ) -> None:
         self.plan, self.steps, self.stream, self.callback = plan, steps, stream, callback
-        self.stepper, self.position = jax.device_put((stepper, start))
-        self.checkpoint = self.stepper, self.position  # the last at which all was finite
-        self.steppers = {programs.types_of(stepper.chunk): self.stepper}
+        self.captured, self.position = jax.device_put((captured, start))
+        self.checkpoint = self.captured, self.position  # the last at which all was finite
+        self.by_shape = {programs.types_of(captured.chunk): self.captured}
         self.status: Status | None = None
         self.points, length = points, -(-steps // plan.every) + 1
-        self.log = _Log(stepper.record_shapes(), length, start, callback is not None)
+        self.log = _Log(captured.record_shapes(), length, start, callback is not None)
         if not points:  # only the callback needs them
             self.log.shapes = self.log.shapes._replace(point=None)
 
     def _read(self, stream: Stream, done: int, wanted: int) -> int:
         """Have the next batch at hand, and say how many are. If there is none, the run is over."""
-        if (chunk := self.stepper.chunk) is not None and done < chunk.first + chunk.count:
+        if (chunk := self.captured.chunk) is not None and done < chunk.first + chunk.count:
             return int(chunk.first + chunk.count) - done
         if (chunk := stream.read(wanted)) is None:
             self.steps = done
             return 1
-        if (types := programs.types_of(chunk)) not in self.steppers:
-            stepper = self.plan.stepper(self.position, chunk)
-            if trees.layout(stepper.record_shapes()) != trees.layout(self.stepper.record_shapes()):
+        if (types := programs.types_of(chunk)) not in self.by_shape:
+            captured = self.plan.capture(self.position, chunk)
+            if trees.layout(captured.record_shapes()) != trees.layout(
+                self.captured.record_shapes()
+            ):
                 raise ValueError("aux must keep its shape when a batch has another. Reduce it.")
-            self.steppers[types] = jax.device_put(stepper._replace(chunk=None))
-        self.stepper = self.steppers[types]._replace(chunk=chunk)
+            self.by_shape[types] = jax.device_put(captured._replace(chunk=None))
+        self.captured = self.by_shape[types]._replace(chunk=chunk)
         return int(chunk.count)
 
     def leg(self, allowed: int) -> tuple[int, bool]:
         """Take at most so many updates. Returns how many it took, and whether the run is over."""
         start, every = self.position, self.plan.every
         done = int(start.k)
-        to_record = every - done % every
+        to_next_record = every - done % every
         if self.callback is not None:  # no work is done, and no batch is read, past its answer
-            allowed = min(allowed, to_record) if done % every else 1
+            allowed = min(allowed, to_next_record) if done % every else 1
         if self.stream is not None and done < self.steps:
             allowed = min(allowed, self._read(self.stream, done, min(allowed, self.steps - done)))
 
-        # At the end one more update is taken and dropped, since it brings the verdict of `until`.
+        # A leg is whole strides from record to record, or a part of one. At the end one more update
+        # is taken and dropped, since it brings the last record and the verdict of `until`.
         allowed = max(min(allowed, self.steps - done), 1)
-        count, stride = 1, min(allowed, to_record)
+        count, stride = 1, min(allowed, to_next_record)
         if stride == every:
             count = min(allowed // every, self.log.capacity)
         span = np.int32(done), np.int32(min(done + count * stride, _LARGEST_COUNT))
         end, buffers = _leg(
-            self.stepper, start, self.log.buffers, span, None if every == 1 else np.int32(stride)
+            self.captured, start, self.log.buffers, span, None if every == 1 else np.int32(stride)
         )
 
         values = jax.tree.map(lambda x: np.asarray(x)[:count], (buffers.value, buffers.is_skipped))
-        good = is_sound(*values) & host.all_finite(start.x)
-        is_recorded = to_record == every or done == self.steps
+        # Between records f does not count, or the outcome would depend on where the legs end.
+        is_recorded = to_next_record == every or done == self.steps
+        good = (is_sound(*values) | (not is_recorded)) & host.all_finite(start.x)
         if is_recorded:
             self.log.append(buffers if self.points else buffers._replace(point=None), count)
         if good[0]:
-            self.checkpoint = self.stepper, start
+            self.checkpoint = self.captured, start
         if not good.all():
             limit = np.int32(done + int(good.argmin()) * stride)
             end, self.status = last_good(*self.checkpoint, limit), Status.DIVERGED

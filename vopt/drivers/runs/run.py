@@ -75,8 +75,8 @@ def run(
     """Apply an optax optimiser to f for a number of steps: x_{k+1} = x_k + update(∇f(x_k)).
 
     The run is a compiled loop that works under `jit`, `vmap` and `grad`. Each call reads f and the
-    optimiser as they are now. Other numbers in them, other data of the same shape, and another
-    number of steps compile nothing.
+    optimiser as they are now. Called from Python, other numbers in them, other data of the same
+    shape, and another number of steps compile nothing.
 
     Args:
         f: The objective, called as f(x, *args). It returns a real scalar.
@@ -152,7 +152,7 @@ def run(
         reported=bool(reported),
         every=every,
     )
-    stepper = plan.stepper(start, chunk)
+    captured = plan.capture(start, chunk)
 
     def trajectory(k: jax.Array, end: Position, records: Record, status: jax.Array) -> Trajectory:
         value, _, penalty, aux, point, own = records
@@ -171,15 +171,15 @@ def run(
         )
 
     # Under jit, vmap or grad the run is one program. Otherwise Python takes it on leg by leg.
-    if checks.is_out_of_reach(stepper, start):
+    if checks.is_out_of_reach(captured, start):
         if stream or callback:
             raise TypeError(
                 "A callback, and a batch that is an iterable, need Python between the steps. So "
                 "they cannot go under jit, vmap, grad or sweep. Use until, record and minibatches."
             )
-        ended = scans.loop(stepper, start, steps=steps, every=every, progress=bool(progress))
+        ended = scans.loop(captured, start, steps=steps, every=every, progress=bool(progress))
         return trajectory(*ended)
-    ongoing = legs.Run(plan, stepper, start, steps, stream, callback, bool(points))
+    ongoing = legs.Run(plan, captured, start, steps, stream, callback, bool(points))
     try:
         in_legs(ongoing.leg, total=steps, progress=bool(progress))
     except BaseException as error:

@@ -14,7 +14,14 @@ from vopt._core import programs, trees
 from vopt.drivers import host
 from vopt.drivers.progress import ticker
 from vopt.drivers.results import Status
-from vopt.drivers.runs.stepping import Position, Record, Stepper, in_any_run, is_sound, last_good
+from vopt.drivers.runs.stepping import (
+    CapturedPlan,
+    Position,
+    Record,
+    in_any_run,
+    is_sound,
+    last_good,
+)
 
 _LONGEST_IDLE_SCAN = 2**16  # after `until` has held, each turn of a scan still costs a little
 
@@ -60,20 +67,20 @@ def _blank(kept: jax.Array, records: jax.Array) -> jax.Array:
 
 @programs.compiled_runner
 def loop(
-    stepper: Stepper, start: Position, *, steps: int, every: int, progress: bool
+    captured: CapturedPlan, start: Position, *, steps: int, every: int, progress: bool
 ) -> tuple[jax.Array, Position, Record, jax.Array]:
     """The recorded update counts, the end, the records and the status."""
     tick = ticker(steps)
 
     def update(carry: _Carry) -> tuple[_Carry, Record | None]:
-        (following, _, record), ticks = stepper.step(carry.position), carry.ticks
+        (following, _, record), ticks = captured.step(carry.position), carry.ticks
         if ticks is not None:
             tick(ticks := ticks + 1)
         return _Carry(following, carry.is_sound, ticks), record
 
     def record_and_update(stride: int, carry: _Carry) -> tuple[_Carry, Record]:
         following, record = update(carry) if every == 1 else _repeat(update, stride, carry)
-        record = record or stepper.record(carry.position)
+        record = record or captured.record(carry.position)
         sound = carry.is_sound & is_sound(record.value, record.is_skipped)
         return following._replace(is_sound=sound), record
 
@@ -82,15 +89,16 @@ def loop(
     if steps % every:
         carry, rest = _repeat(functools.partial(record_and_update, steps % every), 1, carry)
         records = _joined(records, rest)
-    end, last = carry.position, stepper.record(carry.position)
+    end, last = carry.position, captured.record(carry.position)
 
     # An entry of x that is not finite stays so whatever is added to it, so the end tells of all.
     is_healthy = carry.is_sound & is_sound(last.value, last.is_skipped) & trees.all_finite(end.x)
-    replay = jax.lax.stop_gradient((stepper, start, jnp.where(is_healthy, 0, steps)))
+    # A healthy run gets the limit 0, so its replay takes no step.
+    replay = jax.lax.stop_gradient((captured, start, jnp.where(is_healthy, 0, steps)))
     status, reaches_last = jnp.int32(Status.MAX_STEPS), is_healthy
     if start.is_done is not None:
         is_done = jnp.asarray(
-            stepper.step(end).following.is_done
+            captured.step(end).following.is_done
         )  # the last point has not been asked yet
         status = jnp.where(is_done, np.int32(Status.CONVERGED), status)
         reaches_last &= end.k == steps

@@ -55,7 +55,7 @@ class Step(NamedTuple):
     record: Record | None  # likewise before it, if every step is recorded
 
 
-class Stepper(NamedTuple):
+class CapturedPlan(NamedTuple):
     """The user's functions as they are now, and the batches from the host that they may need."""
 
     to_step: Program
@@ -105,10 +105,10 @@ class Plan:
     reported: bool
     every: int
 
-    def stepper(self, start: Position, chunk: Chunk | None = None) -> Stepper:
+    def capture(self, start: Position, chunk: Chunk | None = None) -> CapturedPlan:
         step = programs.capture(self._step, start, chunk)
         record = programs.capture(self._record, start, chunk) if self.every > 1 else None
-        return Stepper(step, record, chunk)
+        return CapturedPlan(step, record, chunk)
 
     def _inputs(self, position: Position, chunk: Chunk | None) -> list[PyTree]:
         """What f takes between x and its `args`."""
@@ -190,12 +190,12 @@ _Replay: TypeAlias = tuple[Position, Position, jax.Array]  # the last good, the 
 
 
 @programs.compiled_runner
-def last_good(stepper: Stepper, start: Position, limit: Scalar) -> Position:
+def last_good(captured: CapturedPlan, start: Position, limit: Scalar) -> Position:
     """The last position before x or f stops being finite, with fewer than `limit` updates."""
 
     def advance(replay: _Replay) -> _Replay:
         last, candidate, goes_on = replay
-        following, sound, _ = stepper.step(candidate)
+        following, sound, _ = captured.step(candidate)
         good = goes_on & sound & trees.all_finite(candidate.x)
         goes_on = following.is_open(good & (following.k < limit))
         return optax.tree.where(good, candidate, last), following, goes_on
