@@ -88,3 +88,23 @@ def test_design_converges_at_a_kink_and_takes_its_parameters_by_their_released_n
     assert_allclose([best.x, best.value], [2 / 11, (9 / 11) ** 10], rtol=2e-3)
     # Abbaszadehpeivasti, de Klerk and Zamani (2022) give the best step as 2/√3 for large N.
     assert 1 < design(optax.sgd, 0.5, 5, convexity=-1.0, **LEAST).x < 1.3
+
+
+@pytest.mark.slow
+def test_traced_calls_in_float32_are_not_false(float32):
+    def bound(decay, smoothness):
+        optimizer = optax.chain(optax.add_decayed_weights(decay), optax.sgd(1e-5))
+        return worst_case(optimizer, 2, smoothness=smoothness, measure="gradient").bound
+
+    assert_allclose(
+        [jax.jit(bound)(decay, 100_000) for decay in (0, 0.5)], [1e10 / 9, np.inf], 1e-5
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["error", "variance"])
+def test_the_derivative_at_no_noise(name):
+    def bound(level):
+        return worst_case(optax.sgd(1.0), 3, **{name: level}).bound
+
+    assert_allclose(jax.grad(bound)(0.0), (bound(1e-4) - bound(0.0)) / 1e-4, rtol=0.03)

@@ -55,6 +55,7 @@ def test_a_step_that_was_rounded_to_float32_is_taken():
         (vopt.momentum(lambda k: 3.5 - k, 1.0, nesterov=True), "μ_k is -0.5 at update 4"),
         (vopt.momentum(0.5, 0.0, nesterov=True), "η_k > 0.* at update 1"),
         (optax.chain(optax.add_decayed_weights(1e-4), optax.sgd(0.5)), "Nesterov's form"),
+        (optax.chain(optax.add_decayed_weights(1e-10), optax.sgd(0.5)), "weight decay"),
         (optax.adam(0.1), "not linear"),
     ],
 )

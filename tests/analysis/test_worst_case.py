@@ -18,8 +18,12 @@ FLAT = vopt.geometry.Manifold(lambda x, v: v, lambda x, v: x + v)
 PROXIMAL = vopt.momentum(0.0, 1.0, prox=vopt.geometry.box(0, 1))
 
 
+def where(test):
+    return lambda x: jax.tree.map_with_path(test, x)
+
+
 def decay_where(test):
-    decay = optax.add_decayed_weights(0.1, lambda x: jax.tree.map_with_path(test, x))
+    decay = optax.add_decayed_weights(0.1, where(test))
     return optax.chain(decay, optax.sgd(1.0))
 
 
@@ -155,6 +159,9 @@ def test_schedules_and_chains_are_read_as_they_act():
         (decay_where(lambda path, x: x.ndim > 1), "by the shape or the name"),
         (decay_where(lambda path, x: x.size > 10**6), "by the shape or the name"),
         (decay_where(lambda path, x: "kernel" in str(path)), "by the shape or the name"),
+        (optax.masked(PROXIMAL, where(lambda path, x: "bias" not in str(path))), "some of the"),
+        (optax.masked(optax.sgd(1.0), {"w": True, "b": False}), "plain vector"),
+        (optax.sgd(0.1, 0.9, accumulator_dtype=jnp.bfloat16), "rounds to bfloat16"),
         (optax.lookahead(optax.sgd(1.0), 2, 0.5), "plain vector"),
         (optax.chain(optax.scale(0.5), PROXIMAL), "weighs f and the penalty differently"),
         (vopt.wwj(3, 0.1), "evaluates f itself"),

@@ -17,6 +17,7 @@ MOST_STEPS = 10**7
 _MISFIT = 1e-9  # the most by which a method's points may differ from Nesterov's form
 _ROUNDING = 1e-12  # by which a coefficient may exceed its limit, as it is read with rounding
 _LONGEST_STEP = 1 + 2.0**-21  # 1/smoothness, after a few roundings in float32
+_EXACT_UPDATES = 16  # are read to rounding, which shows a weight decay too small for that misfit
 _GRID = 24  # values of t_N that are tried before the best is refined
 
 
@@ -114,11 +115,14 @@ def guarantee(optimizer: Optimizer, steps: int, *, smoothness: Scalar = 1.0) -> 
         raise ValueError(f"steps must be at most {MOST_STEPS:,}, but got {steps:,}.")
     smoothness = checks.positive("smoothness", smoothness)
 
-    def probe(method: Method) -> tuple[np.ndarray, ...]:
+    def probe(method: Method) -> tuple[tuple[np.ndarray, ...], str]:
         reading.require_plain("guarantee", method, smoothness)
-        return jax.device_get(_probe(method, steps=steps))
+        first = reading.respond(method, steps=min(steps, _EXACT_UPDATES))
+        return jax.device_get(_probe(method, steps=steps)), reading.fault(first)
 
-    mu, eta, misfit = reading.read(optimizer, probe)
+    (mu, eta, misfit), fault = reading.read(optimizer, probe)
     with np.errstate(all="ignore"):
         _check_conditions(mu, eta * smoothness, misfit)
+        if fault:
+            raise reading.refusal(fault)
         return float(smoothness) * _least_bound(mu, eta * smoothness)

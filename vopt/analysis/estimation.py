@@ -27,7 +27,7 @@ _ADDED_PER_POINT = 3  # inequalities, in each round
 _MOST_CONSTRAINTS = 6_000  # whose Schur complement takes 300 MB
 # The headroom and the give of each attempt. Points that coincide leave a program no interior.
 _ATTEMPTS = (10, 0), (1e5, 1e-10), (1e5, 1e-7), (1e12, 1e-5)
-_LEAST_NOISE = 1e-14  # a traced noise may be 0, which would leave the program no interior
+_LEAST_NOISE = 1e-14  # less would leave the program no interior in float64
 _MARGIN = 1e-15  # by which the bound is raised above the rounding of its own sum
 
 

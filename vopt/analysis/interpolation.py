@@ -101,7 +101,7 @@ def check_class(smoothness: Scalar, convexity: Scalar) -> tuple[Scalar, Scalar]:
             f"convexity must be below smoothness={smoothness}, and at least its negative, but got "
             f"{convexity}."
         )
-    return smoothness, convexity
+    return 1.0 * smoothness, 1.0 * convexity  # a traced integer would overflow in its square
 
 
 def members(setting: Setting) -> ByKind:

@@ -19,6 +19,7 @@ from vopt.geometry.proximal import Prox
 MOST_STEPS = 100
 _ROUNDINGS = 4  # more than a change of units can cost, so the bound is rounded by this to be safe
 
+_HINT_OF_NOISE = 1e-7  # in place of a traced 0, where the multipliers would give no derivative
 _STATIC = {"static": True}
 
 
@@ -134,7 +135,8 @@ def _solve(setting: Setting, response: Response, *numbers: Array) -> Estimate:
 
 def _solve_traced(problem: Problem[jax.Array], response: Response) -> Estimate:
     """By the envelope theorem, the bound changes as the Lagrangian does at a fixed solution."""
-    setting, weights, *_ = problem
+    setting, weights, _, noise = problem
+    problem = problem._replace(noise=noise + jnp.where(noise == 0, _HINT_OF_NOISE, 0))
     failure = estimation.without_bound(problem, 0.0)  # type: ignore[arg-type]
 
     def solve(*arguments: Array) -> Estimate:

@@ -5,7 +5,6 @@ that entry's start and gradients, so runs on unit inputs give its coefficients. 
 parameters of other ranks, sizes and trees, where each entry must have the vector's formula.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -21,7 +20,7 @@ from vopt.drivers import updates
 from vopt.geometry.proximal import Prox
 
 PROBE = 3  # entries in the vector with which a transform is run
-_ROUNDINGS = 1000  # by which numbers that should be equal may differ
+_ROUNDINGS = 1000  # in float64, by which equal numbers may differ; in float32, four for each update
 # These are only traced. No two have the same size, so an entrywise operation cannot mix them.
 _SHAPES = {
     "scale": (),
@@ -141,17 +140,22 @@ def _read(optimizer: Optimizer) -> Method:
         method = _capture(optimizer, (PROBE,))
     except _Refusal:
         raise
-    except (TypeError, AttributeError) as error:
+    except _FAILURES as error:
         raise refusal(f"it does not take a plain vector of any length ({error})") from error
     _check_linear(method)
 
     def on(shapes: PyTree) -> list[Method]:
         """Nothing if the transform cannot be run on these, since then no bound can be false."""
-        with contextlib.suppress(*_FAILURES):
+        try:
             return [_capture(optimizer, shapes)]
-        return []
+        except _Refusal:
+            raise
+        except _FAILURES:
+            return []
 
-    others = on(_SHAPES) or [other for shape in _SHAPES.values() for other in on(shape)]
+    others = on(_SHAPES) or [
+        other for name, shape in _SHAPES.items() for other in on({name: shape}) or on(shape)
+    ]
     where = (
         "it treats the entries of x differently, by the shape or the name of their array, or by "
         "added noise"
@@ -215,7 +219,8 @@ def respond(method: Method, *, steps: int) -> Response:
 def fault(response: Response) -> str:
     """Why no bound holds for a method with this response, or nothing."""
     points, reported, offset, unevenness = map(np.asarray, response)
-    rows, rounding = np.vstack([points, reported]), _ROUNDINGS * np.finfo(points.dtype).eps
+    rows = np.vstack([points, reported])
+    rounding = max(_ROUNDINGS * np.finfo(float).eps, 2 * len(rows) * np.finfo(rows.dtype).eps)
     if not np.isfinite(rows).all():
         return "its coefficients are not finite"
     if offset > 0:

@@ -21,7 +21,7 @@ ProximalMap: TypeAlias = Callable[..., PyTree]  # prox(x, step), or one of optax
 # A second argument is taken for the step if it has one of the first names, or else if it has no
 # default and none of the second, which are those of jaxopt's projections.
 _NAMES_OF_STEP = "step", "stepsize", "step_size", "scaling", "eta", "gamma", "tau", "t", "lr", "_"
-_NAMES_OF_OTHERS = "hyperparams", "radius", "scale", "value", "max_value", "marginals"
+_NAMES_OF_OTHERS = "hyperparams", "marginals", "radius"
 
 
 @jax.tree_util.register_dataclass

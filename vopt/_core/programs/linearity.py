@@ -66,6 +66,8 @@ def _rule(with_slopes: bool, op: Operation, operands: list[object]) -> Sequence[
         return interpret(op.bodies[0], operands, rule)
     if whole and op.has(Trait.CHOICE) and op.bodies and not varies[0]:
         return list(map(joined, *(interpret(body, operands[1:], rule) for body in op.bodies)))
+    if whole and not with_slopes and op.has(Trait.COPY) and op.result_types[0].dtype.itemsize < 4:
+        whole = Dependence(whole.inputs, f"it rounds to {op.result_types[0].dtype}")
     if whole and not whole.obstacle and (hides_slope or not _keeps_entries(op, varies)):
         whole = Dependence(whole.inputs, f"it applies `{op}`")
     return [whole] * len(op.result_types)
