@@ -90,7 +90,10 @@ class WorstCase:
         unit = _unit(setting, float(self._smoothness))
         bound = float(self.bound) / float(unit) * (1 - _ROUNDINGS * float(np.finfo(float).eps))
         given = {"start": [bound], **(self._multipliers or {}), "f": self.multipliers}
-        multipliers = {kind: np.asarray(y, float) for kind, y in given.items()}
+        multipliers = {kind: np.array(y, float) for kind, y in given.items()}
+        if self._setting is None:  # an older pickle, whose last column is a rounded remainder
+            table = multipliers["f"]
+            table[:, -1] = (table[:, -1] - len(table) * np.spacing(table.sum(1))).clip(0)
         return interpolation.is_proof(Problem(setting, *numbers), multipliers, bound)
 
 
