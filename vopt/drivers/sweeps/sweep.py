@@ -1,11 +1,13 @@
 """An experiment over a grid, in blocks, on every core and device."""
 
+import atexit
 import collections
 import contextlib
 import functools
 import os
 import queue
 import threading
+import time
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent import futures
 from pathlib import Path
@@ -25,6 +27,17 @@ from vopt.drivers.sweeps.table import Table
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+_WORKER, _GRACE_SECONDS = "vopt sweep", 1.0
+
+
+@atexit.register
+def _let_short_blocks_end() -> None:
+    """A block that ends while Python shuts down would crash it. Long ones are not waited for."""
+    end = time.monotonic() + _GRACE_SECONDS
+    for thread in threading.enumerate():
+        if thread.name == _WORKER:
+            thread.join(max(end - time.monotonic(), 0))
 
 
 def _threads(runners: Sequence[blocks.Runner]) -> int:
@@ -58,7 +71,7 @@ def _in_background(
 
     try:
         for _ in range(min(threads, len(items))):
-            threading.Thread(target=drain, daemon=True).start()
+            threading.Thread(target=drain, name=_WORKER, daemon=True).start()
         for _ in items:
             yield finished.get().result()
     finally:
