@@ -281,4 +281,5 @@ def test_a_sweep_shows_exact_zeros_outliers_and_a_row_at_zero():
     mesh = ax.collections[0]
     assert "symlog" in (ax.get_xscale(), ax.get_yscale())
     assert mesh.norm.vmax < 1e3
-    assert not np.ma.is_masked(mesh.norm(mesh.get_array()))
+    (zeros,) = (cells for cells in ax.collections if cells.get_gid() == "exactly 0")
+    assert np.flatnonzero(~zeros.get_array().mask).tolist() == [0]

@@ -122,7 +122,10 @@ def test_a_step_without_a_model_descends_and_the_run_says_so():
     path = vopt.run(f, np.zeros(2, complex), vopt.taylor_step(3, 1.0), 30)
     assert (np.diff(path.values) <= 0).all()
     assert path.values[-1] < 1e-12
-    assert f"Unsolved steps: {path.state.unsolved}" in repr(path)
+    # Whether that Hessian is NaN depends on JAX's version. This one is infinite on all.
+    path = vopt.run(lambda x: x[0] ** 1.5 + (x[1] - 2) ** 2, [0, 0], vopt.taylor_step(3, 1.0), 1)
+    assert path.values[1] < path.values[0]
+    assert "Unsolved steps: 1" in repr(path)
 
 
 def test_the_problem_decides_whether_to_factorise():

@@ -32,14 +32,14 @@ def _stencil(start: float, end: float) -> Stencil:
 
 
 def _overflows_inside(a: TimeFunction, t: Scalar) -> bool:
-    found: list[np.bool_] = []
+    found: list[bool] = []
 
     def watch(op: programs.Operation, operands: list[jax.Array]) -> list[jax.Array]:
         is_call = op.has(programs.Trait.CALL)
         results = (
             programs.interpret(op.bodies[0], operands, watch) if is_call else op.apply(operands)
         )
-        found.extend(np.isinf(result).any() for result in results if is_call)
+        found.append(is_call and any(np.isinf(result).any() for result in results))
         return results
 
     programs.capture(a, t)(t, rule=watch)

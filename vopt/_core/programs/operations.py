@@ -35,6 +35,10 @@ def constants_of(body: Body) -> Sequence[jax.Array]:
     return getattr(body, "consts", ())  # in JAX 0.10 a body that closes over nothing has none
 
 
+def inputs_of(body: Body) -> list[jax.core.ShapedArray]:
+    return [cast(jax.core.ShapedArray, var.aval) for var in body.invars]
+
+
 def is_body(value: object) -> bool:
     return hasattr(value, "eqns") and hasattr(value, "invars")
 

@@ -116,6 +116,7 @@ class Run:
         self.captured, self.position = jax.device_put((captured, start))
         self.checkpoint = self.captured, self.position  # the last at which all was finite
         self.by_shape = {programs.types_of(captured.chunk): self.captured}
+        self.before_failure: Position | None = None
         self.status: Status | None = None
         self.points, length = points, -(-steps // plan.every) + 1
         self.log = _Log(captured.record_shapes(), length, start, callback is not None)
@@ -161,16 +162,21 @@ class Run:
         )
 
         values = jax.tree.map(lambda x: np.asarray(x)[:count], (buffers.value, buffers.is_skipped))
-        # Between records f does not count, or the outcome would depend on where the legs end.
-        is_recorded = to_next_record == every or done == self.steps
-        good = (is_sound(*values) | (not is_recorded)) & host.all_finite(start.x)
+        is_recorded, is_finite = (
+            to_next_record == every or done == self.steps,
+            host.all_finite(start.x),
+        )
+        good = is_sound(*values) & is_finite
         if is_recorded:
             self.log.append(buffers if self.points else buffers._replace(point=None), count)
         if good[0]:
             self.checkpoint = self.captured, start
-        if not good.all():
+        if not good.all() and self.before_failure is None:
             limit = np.int32(done + int(good.argmin()) * stride)
-            end, self.status = last_good(*self.checkpoint, limit), Status.DIVERGED
+            self.before_failure = last_good(*self.checkpoint, limit)
+        # Between records f alone ends no run, or the status would depend on where the legs end.
+        if self.before_failure and not good.all() and (is_recorded or not is_finite):
+            end, self.status = self.before_failure, Status.DIVERGED
         elif is_recorded and self.callback is not None and self._stops(self.callback, buffers):
             end, self.status = start, Status.CONVERGED
         elif end.is_done:

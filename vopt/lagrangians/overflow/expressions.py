@@ -101,7 +101,9 @@ def _opened(op: Operation) -> Callable[..., list[jax.Array]] | None:
 
     def fold(*given: jax.Array) -> list[jax.Array]:
         (body,) = op.bodies
-        end = sum(x.ndim == var.aval.ndim for x, var in zip(given, body.invars, strict=True))  # type: ignore[attr-defined]
+        end = sum(
+            x.ndim == kind.ndim for x, kind in zip(given, programs.inputs_of(body), strict=True)
+        )
         fixed, carry = given[: end - len(ranks)], list(given[end - len(ranks) : end])
         for i in range(length):
             carry = programs.interpret(body, [*fixed, *carry, *(xs[i] for xs in given[end:])])
