@@ -245,6 +245,8 @@ def test_vmap_and_grad_reach_the_hyperparameters(name):
 )
 def test_a_bad_argument_is_named_at_the_call(name, bad, error):
     for argument in defaults(name):
+        if argument == "weight" and np.ndim(bad):  # a penalty takes one for each entry
+            continue
         with pytest.raises(error, match=f"^{argument} must be"):
             TRANSFORMS[name](**{argument: bad})
 

@@ -52,7 +52,9 @@ TRANSFORMS = {
     "as_optimizer": lambda lam=1.0: vopt.mechanics.as_optimizer(
         functools.partial(discretized, vopt.exponential_dilation(lam))
     ),
-    "extrapolated": lambda h=0.3, s=0.2: vopt.heavy_ball(jnp.exp, jnp.exp, h, extrapolation=s),
+    "extrapolated": lambda h=0.3, extrapolation=0.2: vopt.heavy_ball(
+        jnp.exp, jnp.exp, h, extrapolation=extrapolation
+    ),
     "mirror_wwj": lambda h=0.5: vopt.wwj(3, h, mirror=vopt.geometry.euclidean()),
 }
 GRADIENT_ONLY = [
