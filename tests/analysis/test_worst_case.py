@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 
 import vopt
 from experiments.benchmarks.pepit import by_pepit
+from tests.analysis.test_grid import method as from_table
+from tests.methods.transforms import FLAT
 from vopt.analysis import design, exact, worst_case
 
 CUBIC = (*vopt.potential_dilation(3), 1.0)
-FLAT = vopt.geometry.Manifold(lambda x, v: v, lambda x, v: x + v)
 PROXIMAL = vopt.momentum(0.0, 1.0, prox=vopt.geometry.box(0, 1))
 
 
@@ -62,11 +63,6 @@ def test_strongly_convex_and_unstable_descent(s, steps):
 def test_the_optimised_gradient_method():
     worst = worst_case(vopt.optimized_gradient(1.0, 5), 5, reported=False)
     assert_allclose(1 / worst.bound, 53.7978, rtol=1e-5)
-
-
-def from_table(table):
-    mu, eta, damping = (lambda k, row=row: row[k - 1] for row in jnp.asarray(table))
-    return vopt.momentum(mu, eta, hessian_damping=damping)
 
 
 @pytest.mark.slow

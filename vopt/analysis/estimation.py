@@ -12,7 +12,7 @@ import numpy as np
 
 from vopt.analysis import interior_point, interpolation
 from vopt.analysis.interior_point import Progress, Start
-from vopt.analysis.interpolation import ByKind, Data, Problem
+from vopt.analysis.interpolation import ByKind, Data, Estimation
 from vopt.analysis.scaling import scaled_basis
 
 MOST_SECONDS = 60
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
     witness: Data
 
 
-def without_bound(problem: Problem[np.ndarray], attained: float) -> Estimate:
+def without_bound(problem: Estimation[np.ndarray], attained: float) -> Estimate:
     setting, size = problem.setting, problem.weights.shape[1] + 1
     nothing = Data(
         np.zeros((setting.points, size)), np.zeros((size, size)), np.zeros(setting.values)
@@ -52,7 +52,7 @@ def without_bound(problem: Problem[np.ndarray], attained: float) -> Estimate:
     return Estimate(np.asarray(np.inf), np.asarray(attained), multipliers, nothing, nothing)
 
 
-def _excess(problem: Problem[np.ndarray], data: Data, chosen: ByKind) -> ByKind:
+def _excess(problem: Estimation[np.ndarray], data: Data, chosen: ByKind) -> ByKind:
     """By how much each chosen constraint fails, relative to the size of its terms."""
     found = {kind: np.full(flags.shape, -np.inf) for kind, flags in chosen.items()}
     for kind, terms in interpolation.constraints(problem, data.points, data.basis, chosen).items():
@@ -68,7 +68,7 @@ def _largest(excess: ByKind) -> float:
 
 
 def _program(
-    problem: Problem[np.ndarray], rows: Data, chosen: ByKind
+    problem: Estimation[np.ndarray], rows: Data, chosen: ByKind
 ) -> interior_point.SemidefiniteProgram:
     kinds = interpolation.constraints(problem, rows.points, rows.basis, chosen).values()
     parts = [(a, b, factor * B, np.full(len(a), limit)) for a, b, B, factor, limit in kinds]
@@ -84,7 +84,7 @@ def _placed(rows: Data, found: Progress) -> Data:
     return Data(points, basis, found.sigma)
 
 
-def _with_minimiser(problem: Problem[np.ndarray], data: Data) -> Data:
+def _with_minimiser(problem: Estimation[np.ndarray], data: Data) -> Data:
     """The same points, moved as far from x* = 0 as its inequalities need."""
     members = interpolation.members(problem.setting)
     pairs = {kind: members[kind] for kind in _PAIRS if kind in members}
@@ -107,7 +107,7 @@ def _is_attained(found: Progress, value: float) -> bool:
 
 
 def _search(
-    problem: Problem[np.ndarray],
+    problem: Estimation[np.ndarray],
     rows: Data,
     allowed: ByKind,
     start: Start,
@@ -153,7 +153,7 @@ def _search(
     raise RuntimeError("The worst case has too many active constraints. Try fewer steps.")
 
 
-def solve(problem: Problem[np.ndarray]) -> Estimate:
+def solve(problem: Estimation[np.ndarray]) -> Estimate:
     """The least bound that can be proved, or a RuntimeError that says why there is none."""
     setting, end = problem.setting, time.monotonic() + MOST_SECONDS
     problem = problem._replace(noise=np.maximum(problem.noise, _LEAST_NOISE))

@@ -68,7 +68,7 @@ class Setting(NamedTuple):
         return self.points + has_first + (self.measure == "least_gradient")
 
 
-class Problem(NamedTuple, Generic[Rows]):
+class Estimation(NamedTuple, Generic[Rows]):
     setting: Setting
     weights: Rows  # of the basis in each point; the final gradient has none
     convexity: Rows  # m, as one number
@@ -132,7 +132,7 @@ def _signs(setting: Setting, plus: np.ndarray, minus: np.ndarray | int = -1) -> 
 
 
 def constraints(
-    problem: Problem[Rows], points: Rows, basis: Rows, chosen: ByKind
+    problem: Estimation[Rows], points: Rows, basis: Rows, chosen: ByKind
 ) -> dict[str, Terms[Rows]]:
     """The chosen constraints, each as terms that are at most 0."""
     setting, m, noise = problem.setting, problem.convexity, problem.noise
@@ -192,13 +192,13 @@ def evaluate(terms: Terms[Rows], values: Rows) -> Rows:
     return (terms.a * terms.b).sum(1) + terms.factor * (terms.signs @ values) - terms.limit  # type: ignore
 
 
-def is_proof(problem: Problem[np.ndarray], multipliers: ByKind, bound: float) -> bool:
+def is_proof(problem: Estimation[np.ndarray], multipliers: ByKind, bound: float) -> bool:
     """Whether measure ≤ bound + Σ multipliers·constraints identically, in exact arithmetic."""
     are_finite = np.isfinite(bound) and all(np.isfinite(y).all() for y in multipliers.values())
     if not are_finite or any((y < 0).any() for k, y in multipliers.items() if k != "unbiased"):
         return False
     chosen = {k: flags & (multipliers[k] != 0) for k, flags in members(problem.setting).items()}
-    known = Problem(problem.setting, *map(Dyadic.of, problem[1:]))
+    known = Estimation(problem.setting, *map(Dyadic.of, problem[1:]))
     basis = Dyadic.of(np.eye(problem.weights.shape[1] + 1))
     points = Dyadic.of(np.pad(problem.weights, ((0, 0), (0, 1))))
     weighed = [(measured(known.setting, points, basis), np.array([-1.0]))]

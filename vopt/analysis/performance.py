@@ -12,7 +12,7 @@ from vopt._core.types import Optimizer, Scalar
 from vopt.analysis import envelope, estimation, interpolation, reading
 from vopt.analysis.envelope import Array
 from vopt.analysis.estimation import Estimate
-from vopt.analysis.interpolation import Problem, Setting
+from vopt.analysis.interpolation import Estimation, Setting
 from vopt.analysis.reading import Method, Response
 from vopt.geometry.proximal import Prox
 
@@ -94,7 +94,7 @@ class WorstCase:
         if self._setting is None:  # an older pickle, whose last column is a rounded remainder
             table = multipliers["f"]
             table[:, -1] = (table[:, -1] - len(table) * np.spacing(table.sum(1))).clip(0)
-        return interpolation.is_proof(Problem(setting, *numbers), multipliers, bound)
+        return interpolation.is_proof(Estimation(setting, *numbers), multipliers, bound)
 
 
 def _square_of_length(setting: Setting, smoothness: Scalar) -> Scalar:
@@ -119,7 +119,7 @@ def _weights(setting: Setting, response: Response, smoothness: Scalar, reported:
 
 
 def _solve(setting: Setting, response: Response, *numbers: Array) -> Estimate:
-    problem = Problem(setting, *(np.asarray(part, float) for part in numbers))
+    problem = Estimation(setting, *(np.asarray(part, float) for part in numbers))
     if fault := reading.fault(response):
         raise reading.refusal(fault)
     if not (-1 <= problem.convexity < 1 and problem.noise >= 0):
@@ -136,7 +136,7 @@ def _solve(setting: Setting, response: Response, *numbers: Array) -> Estimate:
         return estimation.solve(problem)
 
 
-def _solve_traced(problem: Problem[jax.Array], response: Response) -> Estimate:
+def _solve_traced(problem: Estimation[jax.Array], response: Response) -> Estimate:
     """By the envelope theorem, the bound changes as the Lagrangian does at a fixed solution."""
     setting, weights, _, noise = problem
     problem = problem._replace(noise=noise + jnp.where(noise == 0, _HINT_OF_NOISE, 0))
@@ -164,7 +164,7 @@ def _solve_traced(problem: Problem[jax.Array], response: Response) -> Estimate:
     return estimate._replace(bound=estimate.bound + change)
 
 
-def _result(problem: Problem, estimate: Estimate, smoothness: Scalar) -> WorstCase:
+def _result(problem: Estimation, estimate: Estimate, smoothness: Scalar) -> WorstCase:
     """In the user's units."""
     setting, weights, ratio, noise = problem
     count, square = setting.steps + 1, _square_of_length(setting, smoothness)
@@ -264,7 +264,7 @@ def worst_case(
     )
     numbers = _weights(setting, response, smoothness, reported), convexity / smoothness, noise
     if checks.is_traced(numbers):
-        estimate = _solve_traced(Problem(setting, *map(jnp.asarray, numbers)), response)
+        estimate = _solve_traced(Estimation(setting, *map(jnp.asarray, numbers)), response)
     else:
         estimate = _solve(setting, response, *numbers)
-    return _result(Problem(setting, *numbers), estimate, smoothness)
+    return _result(Estimation(setting, *numbers), estimate, smoothness)

@@ -7,13 +7,13 @@ would be lost in rounding.
 import numpy as np
 
 from vopt.analysis.exact import Dyadic
-from vopt.analysis.interpolation import Data, Problem
+from vopt.analysis.interpolation import Data, Estimation
 
 _CURVATURES = 33  # of the quadratics that are tried
 _CANCELLED = 1e-3  # a point this much smaller than the start is summed without rounding
 
 
-def scaled_basis(problem: Problem[np.ndarray]) -> tuple[Data, Data, float]:
+def scaled_basis(problem: Estimation[np.ndarray]) -> tuple[Data, Data, float]:
     """Rows on a basis in which G = I is about as large as the runs on quadratics.
 
     Also the worst of those runs, and the squared size of the last point.

@@ -52,13 +52,8 @@ def _settle(bound: Callable[[PyTree], jax.Array], found: Solution) -> Solution:
         there, trial_grad = in_units(trial)
         seen.append((trial, np.asarray(trial_grad)))
         if there < value * (1 - _SUFFICIENT * radius * slope):
-            z, value, grad, radius, moves = (
-                trial,
-                there,
-                trial_grad,
-                min(2 * radius, 0.5),
-                moves + 1,
-            )
+            z, value, grad = trial, there, trial_grad
+            radius, moves = min(2 * radius, 0.5), moves + 1
         elif not np.isfinite(there) or mean @ trial_grad > slope**2 * value / 2:
             seen[-1], radius = (np.inf * units, trial_grad), radius / 2  # it showed nothing new
             if radius < _TOL**2:

@@ -162,10 +162,8 @@ class Run:
         )
 
         values = jax.tree.map(lambda x: np.asarray(x)[:count], (buffers.value, buffers.is_skipped))
-        is_recorded, is_finite = (
-            to_next_record == every or done == self.steps,
-            host.all_finite(start.x),
-        )
+        is_recorded = to_next_record == every or done == self.steps
+        is_finite = host.all_finite(start.x)
         good = is_sound(*values) & is_finite
         if is_recorded:
             self.log.append(buffers if self.points else buffers._replace(point=None), count)

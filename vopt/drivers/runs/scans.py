@@ -97,9 +97,8 @@ def loop(
     replay = jax.lax.stop_gradient((captured, start, jnp.where(is_healthy, 0, steps)))
     status, reaches_last = jnp.int32(Status.MAX_STEPS), is_healthy
     if start.is_done is not None:
-        is_done = jnp.asarray(
-            captured.step(end).following.is_done
-        )  # the last point has not been asked yet
+        # The last point has not been asked yet.
+        is_done = jnp.asarray(captured.step(end).following.is_done)
         status = jnp.where(is_done, np.int32(Status.CONVERGED), status)
         reaches_last &= end.k == steps
         if progress:
