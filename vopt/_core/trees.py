@@ -15,6 +15,9 @@ from jax.sharding import PartitionSpec
 from vopt._core import checks
 from vopt._core.types import PyTree, Scalar
 
+# XLA would repeat a cheap chain of operations for each of its uses, and those of their uses.
+once = jax.lax.optimization_barrier
+
 
 def as_float(value: Any) -> jax.Array:
     """An array of the same float or complex dtype, or of the default one for whole numbers."""

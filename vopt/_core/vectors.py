@@ -44,6 +44,12 @@ def max_norm(tree: PyTree) -> jax.Array:
     return top
 
 
+def sum_norm(tree: PyTree) -> jax.Array:
+    """The sum of the magnitudes. It is for loops, as XLA finds a sum far faster than a maximum."""
+    dtype = trees.real_dtype(tree)
+    return sum((jnp.abs(x).sum(dtype=dtype) for x in jax.tree.leaves(tree)), jnp.zeros((), dtype))
+
+
 def _root(square: jax.Array) -> jax.Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 

@@ -10,9 +10,9 @@ import optax
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
 from vopt._core.protocols import MOST_NOISE
-from vopt._core.trees import as_vector
+from vopt._core.trees import as_vector, once
 from vopt._core.types import PyTree, Scalar
-from vopt._core.vectors import dot, max_norm
+from vopt._core.vectors import dot, max_norm, sum_norm
 from vopt.geometry import boxes
 from vopt.geometry.boxes import Bounds, Box
 from vopt.methods import line_search, secant
@@ -106,7 +106,7 @@ def _observe(
     onward = line.direction
     if box is not None:
         onward = trees.zero_where(box.blocks(here.origin, onward), onward)
-    length = max_norm(as_vector(line.direction) / unit) / max_norm(as_vector(line.origin) / unit)
+    length = sum_norm(as_vector(line.direction) / unit) / sum_norm(as_vector(line.origin) / unit)
     values, derivative = (line.value, here.value), dot(onward, here.gradient)
     trial = line_search.observe(
         state.search.t, values, derivative, line.decrease, length, eps, noise
@@ -133,17 +133,18 @@ def _learn(
     if box is not None:
         # H is to be the inverse Hessian of the free entries alone.
         change = trees.zero_where(box.binds(line.origin, line.gradient), change)
-        is_bent = max_norm(trees.cast_like(box.blocks(here.origin, line.direction), change)) > 0
+        is_bent = sum_norm(trees.cast_like(box.blocks(here.origin, line.direction), change)) > 0
         correction = jnp.where(is_bent, 1, correction)
         free_gradient = box.projected_gradient(here.origin, here.gradient)
-    has_line = max_norm(H.profile) > 0
+    has_line = H.profile.sum() > 0
     H = H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
     H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), done & has_line)
     # Where f does not curve upward there is nothing to learn, but that a longer step was better.
-    is_straight = done & (H.pairs == state.metric.pairs) & (line.decrease > 0)
+    has_no_new_pair = H.pairs == state.metric.pairs
+    is_straight = done & has_no_new_pair & (line.decrease > 0)
     factor = H.factor * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
     profile, factor = jax.lax.cond(
-        done & (max_norm(H.step_squares) == 0),  # nothing is known of the curvature yet
+        done & has_no_new_pair & state.metric.is_blank,
         lambda: (
             _starting_scaling(x, here.value, as_vector(free_gradient), H.is_dense),
             jnp.ones_like(factor),
@@ -189,9 +190,9 @@ def _advance(
         inside = box.clip(x)
         here = here._replace(origin=inside, gradient=box.finite_gradient(inside, here.gradient))
     fixed_state, fixed, fixed_box = jax.lax.stop_gradient((state, here, box))
-    trial = _observe(fixed_state, fixed, fixed_box, noise, eps)
-    done = line_search.meets_weak_wolfe(trial) | line_search.is_spent(search)
-    done = (done | (line.decrease <= 0)) & trees.all_finite((here.value, here.gradient))
+    trial = once(_observe(fixed_state, fixed, fixed_box, noise, eps))
+    done = line_search.meets_weak_wolfe(trial) | line_search.is_spent(search) | (line.decrease <= 0)
+    done = once(done & jnp.isfinite(fixed.value + sum_norm(fixed.gradient)))
 
     metric = _learn(fixed_state, fixed, trial, fixed_box, done, eps)
     turned = _new_line(here, metric, box), line_search.begin(line.value.dtype)

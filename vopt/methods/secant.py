@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import PartitionSpec
 
+from vopt._core import trees
 from vopt._core.types import PyTree
-from vopt._core.vectors import full_precision, max_norm
+from vopt._core.vectors import full_precision
 
 _FORGETTING = 0.8  # what each new pair leaves of the weight of the older ones in D
 _NOISE = 1.6  # the factor by which an entry of D is uncertain
@@ -31,17 +32,16 @@ class _Dense(NamedTuple):
     A: jax.Array
 
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
-        V = jnp.where(pairs == 0, jnp.eye(len(s), dtype=s.dtype), self.V)
-        A = jnp.where(pairs == 0, 0, self.A)
-        Ay = _times(A, y)
-        half = jnp.outer(s, (1 + jnp.sum(y * Ay)) / 2 * s - Ay)
-        return V - jnp.outer(_times(V, y), s), A + half + half.T
+        Vy, Ay = trees.choose(pairs == 0, (y, 0), (_product(self.V, y), _product(self.A, y)))
+        V, A = trees.choose(pairs == 0, (jnp.eye(len(s), dtype=s.dtype), 0), tuple(self))
+        u = (1 + jnp.sum(y * Ay)) / 2 * s - Ay
+        return V - jnp.outer(Vy, s), A + (jnp.outer(s, u) + jnp.outer(u, s))
 
     def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
-        return _times(self.V.T, D * _times(self.V, v)) + _times(self.A, v)
+        return _product(D * _product(self.V, v), self.V) + _product(self.A, v)
 
     def diagonal(self, D: jax.Array) -> jax.Array:
-        return _times(self.V.T**2, D) + jnp.abs(jnp.diagonal(self.A))
+        return _product(D, self.V**2) + jnp.abs(jnp.diagonal(self.A))
 
 
 class _Limited(NamedTuple):
@@ -78,11 +78,6 @@ def _product(left: jax.Array, right: jax.Array) -> jax.Array:
     )
 
 
-def _times(matrix: jax.Array, v: jax.Array) -> jax.Array:
-    """A small product, which XLA can fuse with its neighbours as it cannot fuse `@`."""
-    return jnp.sum(matrix * v[None], axis=1)
-
-
 class InverseHessian(NamedTuple):
     pairs: jax.Array  # how many it has learned from, or 0 to start V and A afresh
     matrices: Matrices
@@ -103,6 +98,11 @@ class InverseHessian(NamedTuple):
     def is_dense(self) -> bool:
         rows, unknowns = self.matrices[0].shape
         return rows == unknowns
+
+    @property
+    def is_blank(self) -> jax.Array:
+        """Whether nothing is known of the curvature yet."""
+        return self.step_squares.sum() == 0
 
     @property
     def _form(self) -> _Dense | _Limited:
@@ -147,7 +147,7 @@ def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> Inverse
     def factor_for(profile: jax.Array) -> jax.Array:
         return 1 / jnp.sum(y * (profile * y))
 
-    is_first, moving = max_norm(H.step_squares) == 0, jnp.sum(y != 0).astype(y.dtype)
+    is_first, moving = H.is_blank, jnp.sum(y != 0, dtype=y.dtype)
     before = H.profile * jnp.where(is_first, factor_for(H.profile), 1)
     weight = _START_WEIGHT / moving
     steps = s**2 + jnp.where(is_first, weight * before, _FORGETTING * H.step_squares)
@@ -173,7 +173,7 @@ def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> I
     root = jnp.sqrt(jnp.sum(s * y))
     s, y = s / root, y / root
     scaled = _with_scaling_from(H, s, y)
-    is_in_range = (scaled.factor > 0) & (max_norm((scaled.scaling, scaled.step_squares)) < jnp.inf)
+    is_in_range = (scaled.factor > 0) & (jnp.sum(scaled.scaling + scaled.step_squares) < jnp.inf)
     is_usable = wanted & (root > 0) & is_in_range
     # A pair of zeros changes nothing in V and A, and spares a choice between large matrices.
     s, y = jnp.where(is_usable, s, 0), jnp.where(is_usable, y, 0)

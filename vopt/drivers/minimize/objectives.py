@@ -14,7 +14,7 @@ import optax
 from vopt._core import trees
 from vopt._core.programs import Program
 from vopt._core.types import PyTree, Scalar
-from vopt._core.vectors import max_norm
+from vopt._core.vectors import max_norm, sum_norm
 from vopt.drivers.minimize import implicit
 from vopt.drivers.minimize.implicit import Minimum, Widths
 from vopt.geometry import boxes
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     grad: PyTree  # of f
     value: jax.Array  # with the penalty, if that is known
     rank: jax.Array  # the value by which points are compared
-    steepness: jax.Array  # the largest entry of the uphill direction
+    steepness: jax.Array  # the size of the uphill direction
 
     @property
     def is_finite(self) -> jax.Array:
@@ -48,7 +48,7 @@ class Free:
     def point(self, x: PyTree) -> Point:
         value, grad = self.evaluate(x)
         total = self.total(x, value)
-        return Point(x, grad, total, self.rank(total), max_norm(self.uphill(x, grad)))
+        return Point(x, grad, total, self.rank(total), sum_norm(self.uphill(x, grad)))
 
     def feasible(self, x: PyTree) -> PyTree:
         """A feasible point near x."""

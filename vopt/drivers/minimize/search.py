@@ -140,6 +140,7 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
     # Either way, seek a verdict on the point. Those that fail may not cost more than the steps do.
     is_affordable = (search.evaluations - steps <= steps + 1) | (failure != _RUNNING)
     is_wanted = is_due & (is_at_rest | has_stalled) & is_low & is_affordable & ~has_diverged
+    is_wanted, has_stalled, failure = trees.once((is_wanted, has_stalled, failure))
     stage = jnp.where(is_wanted, verdict.NEWTON, search.findings.stage)
     so_far = (
         search.findings._replace(
@@ -171,7 +172,7 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
         state = replacing(search.state, learner, learner.moved_by_driver(forgets))
     else:
         moves, onward, state = moves & has_stalled, found.lowest, task.init(found.lowest)
-    moves &= may_restart
+    moves = trees.once(moves & may_restart)
 
     # Or end.
     is_decided = (found.stage > verdict.IDLE) | (is_due & ~is_wanted)

@@ -19,6 +19,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from vopt._core.trees import once
 from vopt.lagrangians.overflow import scales
 from vopt.lagrangians.overflow.scales import Factor, Power, Scale, merge
 
@@ -70,7 +71,7 @@ class Samples:
         """The same numbers with mantissas of size 1 at most, which are safe to multiply."""
         info, sizes = jnp.finfo(self.values.dtype), jnp.abs(jax.lax.stop_gradient(self.values))
         largest = functools.reduce(jnp.fmax, jnp.split(sizes, sizes.shape[-1], -1))
-        size = scales.once(jnp.fmin(jnp.fmax(largest, info.tiny), 1 / info.tiny))
+        size = once(jnp.fmin(jnp.fmax(largest, info.tiny), 1 / info.tiny))
         scale = merge(self.scale, {Factor(jnp.log(size), value=size): 1})
         return Samples(self.values / size, self.changes / size, scale, self.varies)
 
@@ -92,7 +93,7 @@ class Samples:
             in_range, gap = jnp.abs(logs) < huge, logs - logs[..., :1]
             beyond = jnp.where(gap == 0, jnp.sign(relative.changes) * huge / 2, gap)
             drift = jnp.where(in_range & in_range[..., :1], drift, beyond)
-        return Factor(scales.once(bounded(plain.first)), scales.once(drift), is_exponential=True)
+        return Factor(once(bounded(plain.first)), scales.once(drift), is_exponential=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,7 +136,7 @@ def _log_size(x: Samples) -> jax.Array:
 def _mix(condition: jax.Array, x: Samples, y: Samples, scale: Scale) -> Samples:
     values = jnp.where(condition, x.values, y.values)
     changes = jnp.where(condition, x.changes, y.changes)
-    values = scales.once(values)
+    values = once(values)
     if condition.shape[-1] == 1:
         return Samples(values, changes, scale)
     return _where_close(condition == condition[..., :1], changes, values, scale)
@@ -160,15 +161,13 @@ def add(x: Samples, y: Samples) -> Samples:
         take_y = gap + _log_size(y).max(-1, keepdims=True) > _log_size(x).max(-1, keepdims=True)
     else:
         take_y = gap + drift + _log_size(y) > _log_size(x)
-    take_y = scales.once(take_y)
+    take_y = once(take_y)
     larger, smaller = _mix(take_y, y, x, {}), _mix(take_y, x, y, {})
     shift = Factor(jnp.where(take_y[..., :1], -gap, gap))
     if drift is not None:
-        drift = scales.once(jnp.where(take_y, -gap - shift.log - drift, gap - shift.log + drift))
+        drift = once(jnp.where(take_y, -gap - shift.log - drift, gap - shift.log + drift))
     smaller = smaller.absorb({shift: 1}, drift, {})
-    values, changes = map(
-        scales.once, (larger.values + smaller.values, larger.changes + smaller.changes)
-    )
+    values, changes = map(once, (larger.values + smaller.values, larger.changes + smaller.changes))
     return Samples(values, changes, scales.choose(take_y, y.scale, x.scale), summands=summands)
 
 

@@ -10,6 +10,8 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
+from vopt._core.trees import once
+
 _Key = TypeVar("_Key")
 Power: TypeAlias = jax.Array | float
 
@@ -25,10 +27,6 @@ class Factor:
 
 
 Scale: TypeAlias = dict[Factor, Power]
-
-
-# XLA would repeat a cheap chain of operations for each of its uses, and those of their uses.
-once = jax.lax.optimization_barrier
 
 
 def merge(left: dict[_Key, Power], right: dict[_Key, Power], sign: int = 1) -> dict[_Key, Power]:
