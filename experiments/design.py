@@ -98,7 +98,8 @@ def for_real_problems() -> Claim:
     path = vopt.run(lambda p: seen(lagrangian(p)), start, optax.adam(0.03), TUNING_STEPS)
     tuned = path.points[jnp.nanargmin(path.values)]
     methods = lagrangian(start), vopt.triple_momentum(1.0, RIDGE), lagrangian(tuned)
-    before, peer, after = (10 ** float(unseen(optimizer)) for optimizer in methods)
+    scores = vopt.sweep(unseen, {"optimizer": vopt.choices(methods)}, progress=False)
+    before, peer, after = (10**scores).tolist()
     return Claim(
         "Beyond the paper: a Lagrangian tuned on the digits 0 to 4 carries over to 5 to 9",
         f"f − f* after {RUN_STEPS} updates: {before:.1e} with a = b = t³, {peer:.1e} with triple "

@@ -46,9 +46,10 @@ def run(out: Path) -> list[Claim]:
     rises = vopt.sweep(outcome, {"ratio": RATIOS, "h": [SHOWN_H]}, progress=False)["rises"][:, 0]
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(output.WIDTH + 1, 3.1))
-    for ratio, (name, colour) in SHOWN.items():
+    curves = vopt.sweep(values, {"ratio": list(SHOWN), "h": [SHOWN_H]}, progress=False)[:, 0]
+    for curve, (ratio, (name, colour)) in zip(curves, SHOWN.items(), strict=True):
         label = rf"$-\varepsilon/h = {ratio}$" + (f", {name}" if name else "")
-        left.semilogy(values(ratio, SHOWN_H)[:201], color=colour, lw=0.9, label=label)
+        left.semilogy(curve[:201], color=colour, lw=0.9, label=label)
     left.set(
         xlabel="updates", ylabel="$f - f^*$", title=f"A stronger force damps ($h = {SHOWN_H}$)"
     )

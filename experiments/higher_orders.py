@@ -1,6 +1,5 @@
 """Figure 6 taken on to WWJ of orders 4 and 5, whose losses should fall as 1/kᵖ."""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,6 +9,7 @@ import vopt
 from experiments import output
 from experiments.claims import Claim
 from experiments.log_loss import STEPS, H, final_slope, separable_problem
+from experiments.methods import side_by_side
 
 COLOURS = {2: output.GREEN, 3: output.BLUE, 4: output.VIOLET, 5: output.RED}
 
@@ -20,8 +20,7 @@ def run(out: Path) -> list[Claim]:
     def losses(p: int) -> vopt.Trajectory:
         return vopt.run(problem.f, problem.x0, vopt.wwj(p, H), STEPS, points=False, reported=True)
 
-    with ThreadPoolExecutor() as pool:
-        runs = dict(zip(COLOURS, pool.map(losses, COLOURS), strict=True))
+    runs = side_by_side(losses, list(COLOURS))
     slopes = {p: final_slope(np.asarray(path.values)) for p, path in runs.items()}
     figure, ax = plt.subplots()
     for p, path in runs.items():

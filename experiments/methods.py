@@ -1,10 +1,12 @@
 """The seven methods that the paper compares, and its two-panel figure of them."""
 
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
@@ -12,6 +14,8 @@ import optax
 import vopt
 import vopt.plot
 from experiments import output
+
+Choice = TypeVar("Choice")
 
 # The paper's weights of the potential, by n.
 D = {3: 1 / 4, 4: 9 / 256}
@@ -68,13 +72,23 @@ class Race(NamedTuple):
         return {method: np.asarray(run.values) - self.minimum for method, run in self.runs.items()}
 
 
+def side_by_side(
+    run: Callable[[Choice], vopt.Trajectory], choices: Collection[Choice]
+) -> dict[Choice, vopt.Trajectory]:
+    """One sweep of a run over the choices. It leaves out the states, whose shapes differ."""
+
+    def experiment(choice: Choice) -> vopt.Trajectory:
+        return dataclasses.replace(run(choice), state=None)
+
+    runs = jax.device_get(vopt.sweep(experiment, {"choice": vopt.choices(choices)}, progress=False))
+    return {choice: jax.tree.map(itemgetter(i), runs) for i, choice in enumerate(choices)}
+
+
 def race(problem: vopt.problems.Problem, h: float, steps: int) -> Race:
     def run(method: Method) -> vopt.Trajectory:
         return vopt.run(problem.f, problem.x0, method.optimizer(h), steps, points=False)
 
-    # Most of the time goes on compiling, which XLA does outside Python's lock.
-    with ThreadPoolExecutor() as pool:
-        return Race(dict(zip(SEVEN, pool.map(run, SEVEN), strict=True)), problem.minimum)
+    return Race(side_by_side(run, SEVEN), problem.minimum)
 
 
 def save_race(

@@ -30,11 +30,8 @@ Errors = dict[tuple[str, str], np.ndarray]  # one for each h
 def simulate(problem: vopt.problems.Problem) -> Errors:
     f, (a, b) = problem.f, vopt.potential_dilation(3)
 
-    def paths(method):
-        def one(h):
-            return vopt.run(f, problem.x0, method(a, b, h), END * int(RATES.max())).points
-
-        return np.asarray(jax.jit(jax.vmap(one))(HS))
+    def points(method, h):
+        return vopt.run(f, problem.x0, method(a, b, h), END * int(RATES.max())).points
 
     @jax.jit
     def flow(x, v, epsilon):
@@ -47,9 +44,12 @@ def simulate(problem: vopt.problems.Problem) -> Errors:
         end = flow(x, (after - before) * rate / 2, -1 / rate * forced)
         return np.abs(path[END * rate - 1] - np.asarray(end)).max()
 
-    runs = {name: list(zip(paths(method), RATES, strict=True)) for name, method in METHODS.items()}
+    grid = {"method": vopt.choices(METHODS), "h": HS}
+    paths = dict(zip(METHODS, np.asarray(vopt.sweep(points, grid, progress=False)), strict=True))
     return {
-        (method, equation): np.array([error(*run, equation == "forced") for run in runs[method]])
+        (method, equation): np.array(
+            [error(*run, equation == "forced") for run in zip(paths[method], RATES, strict=True)]
+        )
         for method, equation in PAIRS
     }
 

@@ -1,6 +1,7 @@
 """Figures 1 and 2: heavy ball and Nesterov's method swing about the minimum of YATF."""
 
 import dataclasses
+import itertools
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,7 +11,7 @@ import vopt
 import vopt.plot
 from experiments import output
 from experiments.claims import Claim
-from experiments.methods import CONSTANT, Method
+from experiments.methods import CONSTANT, Method, side_by_side
 
 H, STEPS = 0.01, 3_800
 SHOWN = slice(765, 1451)
@@ -21,11 +22,11 @@ Runs = dict[tuple[str, Method], vopt.Trajectory]
 
 
 def simulate(problem: vopt.problems.Problem) -> Runs:
-    return {
-        (form, method): vopt.run(problem.f, problem.x0, build(*method.lagrangian(), H), STEPS)
-        for form, build in FORMS.items()
-        for method in COLOURS
-    }
+    def run(choice: tuple[str, Method]) -> vopt.Trajectory:
+        form, method = choice
+        return vopt.run(problem.f, problem.x0, FORMS[form](*method.lagrangian(), H), STEPS)
+
+    return side_by_side(run, list(itertools.product(FORMS, COLOURS)))
 
 
 def _colour(form: str, method: Method) -> str | tuple[float, ...]:

@@ -1,16 +1,14 @@
 """Restarts on the quadratic of figure 3: no blow-up, and a linear rate."""
 
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import optax
 
 import vopt
 from experiments import output
 from experiments.claims import Claim
-from experiments.methods import Method
+from experiments.methods import Method, side_by_side
 from experiments.races import TOLERANCE, first_below
 
 H, STEPS = 0.1, 4_000
@@ -23,12 +21,13 @@ Runs = dict[str, vopt.Trajectory]
 
 def compare(method: Method) -> Runs:
     problem, plain = vopt.problems.quadratic(50, 0.9, seed=0), method.optimizer(H)
+    optimizers = {"plain": plain, "restarted": vopt.restart(plain)}
 
-    def run(optimizer: optax.GradientTransformation) -> vopt.Trajectory:
-        return vopt.run(problem.f, problem.x0, optimizer, STEPS, points=False, reported=True)
+    def run(name: str) -> vopt.Trajectory:
+        options = {"reported": True, "record": lambda _, state: getattr(state, "restarts", 0)}
+        return vopt.run(problem.f, problem.x0, optimizers[name], STEPS, points=False, **options)
 
-    with ThreadPoolExecutor() as pool:
-        return dict(zip(COLOURS, pool.map(run, [plain, vopt.restart(plain)]), strict=True))
+    return side_by_side(run, list(optimizers))
 
 
 def cure(runs: Runs) -> Claim:
@@ -36,7 +35,7 @@ def cure(runs: Runs) -> Claim:
     return Claim(
         "Restart: it cures the blow-up of figure 3",
         f"overflows after {int(plain.steps):,} updates without; ends at "
-        f"{restarted.values[-1]:.0e} with {int(restarted.state.restarts)} restarts",
+        f"{restarted.values[-1]:.0e} with {int(restarted.records[-1])} restarts",
         bool(plain.status == vopt.Status.DIVERGED and restarted.values[-1] < TOLERANCE),
     )
 

@@ -1,7 +1,6 @@
 """The paper's test objectives, each with a start and, where it is known, its minimum."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,7 @@ def quadratic(dimension: int = 50, rho: float = 0.9, *, seed: int = 0) -> Proble
     dimension = checks.whole("dimension", dimension, 1)
     rho = checks.real("rho", rho, "between -1 and 1", lambda rho: abs(rho) < 1)
 
-    def f(x: Any) -> jax.Array:
+    def f(x: Numbers) -> jax.Array:
         x = as_float(x)
         # Σ is the covariance of an autoregression, so Σ⁻¹ sums the squared innovations.
         return (x[0] ** 2 + jnp.sum((x[1:] - rho * x[:-1]) ** 2) / (1 - rho**2)) / 2
@@ -65,7 +64,7 @@ def quadratic(dimension: int = 50, rho: float = 0.9, *, seed: int = 0) -> Proble
     return Problem(f, x0, 0.0, jnp.zeros(dimension))
 
 
-def _rosenbrock(x: Any) -> jax.Array:
+def _rosenbrock(x: Numbers) -> jax.Array:
     x = as_float(x)
     return jnp.sum((1 - x[:-1]) ** 2 + 100 * (x[1:] - x[:-1] ** 2) ** 2)
 
@@ -86,7 +85,7 @@ def rosenbrock(dimension: int = 30) -> Problem:
     return Problem(_rosenbrock, jnp.zeros(dimension), 0.0, jnp.ones(dimension))
 
 
-def _yatf(point: Any) -> jax.Array:
+def _yatf(point: Numbers) -> jax.Array:
     x, y = as_float(point)
     return jnp.sin(x**2 / 2 - y**2 / 4 + 3) * jnp.cos(2 * x + 1 - jnp.exp(y))
 

@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from vopt._core.programs import Body
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_out_of_reach(*trees: Any) -> bool:
+def is_out_of_reach(*trees: object) -> bool:
     """Whether Python cannot watch a loop over these: they are traced, or on several machines."""
     is_under_jit = is_traced(jax.device_put(False))
     if is_under_jit or is_traced(trees):
@@ -49,11 +49,11 @@ def real(
     return number
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: object) -> Any:
     return real(name, value, "positive and finite", lambda number: number > 0)
 
 
-def warmed_up(name: str, value: Any) -> Any:
+def warmed_up(name: str, value: object) -> Any:
     """A positive number that a schedule may start at 0, which is read as the limit from above.
 
     A schedule gives a JAX array. A plain 0 would never move, and is refused.
@@ -65,7 +65,7 @@ def warmed_up(name: str, value: Any) -> Any:
     return jnp.where(value == 0, almost_zero, value) if is_traced(value) else value or almost_zero
 
 
-def non_negative(name: str, value: Any) -> Any:
+def non_negative(name: str, value: object) -> Any:
     return real(name, value, "finite and at least 0", lambda number: number >= 0)
 
 
@@ -73,7 +73,7 @@ class TracedArgumentError(TypeError):
     """An argument that decides the shape of the compiled program was a tracer."""
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: object, least: int) -> int:
     """Return a concrete whole number in the range of int32."""
     if is_traced(value):
         raise TracedArgumentError(
@@ -85,7 +85,7 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(real(name, value, allowed, lambda n: n.is_integer() and least <= n < 2**31))
 
 
-def is_schedule_count(value: Any) -> bool:
+def is_schedule_count(value: object) -> bool:
     """`optax.inject_hyperparams` takes any function for a schedule, and calls it with a count.
 
     A function that is a pytree can answer with itself, as a constant schedule.
@@ -93,13 +93,13 @@ def is_schedule_count(value: Any) -> bool:
     return isinstance(value, jax.Array) and value.dtype == jnp.int32 and not value.ndim
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+def one_of(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, but got {value!r}.")
 
 
-def function(name: str, value: Any, of: str) -> None:
+def function(name: str, value: object, of: str) -> None:
     if not callable(value):
         hint = " Under optax.inject_hyperparams, name it in static_args."
         raise TypeError(
@@ -119,7 +119,7 @@ def real_scalar_output(name: str, output: Any, remedy: str) -> None:
     raise TypeError(f"{name} must return a real scalar, but returns {found}. {remedy}")
 
 
-def scalar_function(name: str, fn: Any, of: str, dtype: Any = float) -> "Body":
+def scalar_function(name: str, fn: Callable[..., object], of: str, dtype: type = float) -> "Body":
     """Check that JAX can trace `fn` from one number to one number, and return the trace."""
     function(name, fn, of)
     try:
@@ -134,7 +134,12 @@ def scalar_function(name: str, fn: Any, of: str, dtype: Any = float) -> "Body":
     return jaxpr
 
 
-def transform(name: str, value: Any) -> None:
+def of_time(**functions: Callable[..., object]) -> None:
+    for name, fn in functions.items():
+        scalar_function(name, fn, "t")
+
+
+def transform(name: str, value: object) -> None:
     if not (callable(getattr(value, "init", None)) and callable(getattr(value, "update", None))):
         raise TypeError(
             f"{name} must be an optax transform, such as vopt.nesterov(a, b, h) or "

@@ -13,8 +13,9 @@ import optax
 from vopt._core import trees
 from vopt._core.types import PyTree
 
-PENALTY_HOOK = "vopt_penalty_hook"
-PROX_HOOK = "vopt_prox_hook"  # an extra argument of `update`: a map to use in the place of `prox`
+# An extra argument of `update`. It is called with each proximal map and the part of the parameters
+# that this acts on, and returns the map to use.
+PROX_HOOK = "vopt_prox_hook"
 MOST_NOISE = "vopt_most_noise"  # an extra argument of `update`: no larger change in f is noise
 
 
@@ -42,11 +43,7 @@ class Constrained(Protocol):
 
 @runtime_checkable
 class Penalised(Protocol):
-    """The value of f is only a part of the objective.
-
-    If `update` is given the extra argument `PENALTY_HOOK`, it calls that with the penalty, as a
-    function of all parameters.
-    """
+    """The value of f is only a part of the objective. `PROX_HOOK` shows the rest."""
 
     @property
     def has_penalty(self) -> bool: ...

@@ -2,24 +2,22 @@
 
 import functools
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jax.sharding import PartitionSpec
 
 from vopt._core import checks
-from vopt._core.types import PyTree, Scalar
+from vopt._core.types import Numbers, PyTree, Scalar
 
 # XLA would repeat a cheap chain of operations for each of its uses, and those of their uses.
 once = jax.lax.optimization_barrier
 
 
-def as_float(value: Any) -> jax.Array:
+def as_float(value: Numbers) -> jax.Array:
     """An array of the same float or complex dtype, or of the default one for whole numbers."""
     array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
@@ -38,7 +36,7 @@ def is_numbers(node: object, *, loosely: bool = False) -> bool:
     which is read `loosely`, they count as lists and numbers too.
     """
 
-    def is_entry(item: Any) -> bool:
+    def is_entry(item: object) -> bool:
         is_scalar = isinstance(item, numbers.Number) or (loosely and getattr(item, "ndim", 1) == 0)
         return is_scalar or is_numbers(item, loosely=loosely)
 
@@ -54,20 +52,25 @@ def as_point(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: as_array(as_float(leaf)), tree, is_leaf=is_numbers)
 
 
-def real_dtype(tree: PyTree) -> Any:
+def real_dtype(tree: PyTree) -> jax.typing.DTypeLike:
     """The real dtype to compute in: the widest among the leaves, and float32 at least."""
     widths = [jnp.finfo(as_float(leaf).dtype).bits for leaf in jax.tree.leaves(tree)]
     return jnp.float64 if 64 in widths else jnp.float32
 
 
-def widen(leaf: Any) -> jax.Array:
+def precision(tree: PyTree) -> float:
+    """The eps of the coarsest dtype among the leaves."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def widen(leaf: Numbers) -> jax.Array:
     """Half-precision leaves in float32, and the others as they are."""
     array = as_float(leaf)
     return array.astype(jnp.float32) if jnp.finfo(array.dtype).bits < 32 else array
 
 
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:
-    def cast(leaf: Any, model: Any) -> Any:
+    def cast(leaf: jax.Array, model: jax.Array) -> jax.Array:
         dtype = getattr(model, "dtype", None) or jnp.result_type(model)
         return leaf if getattr(leaf, "dtype", None) == dtype else jnp.asarray(leaf, dtype)
 
@@ -81,11 +84,11 @@ def _scaled(weight: Scalar, leaf: jax.Array) -> jax.Array:
     return jnp.asarray(weight, leaf.dtype) * leaf
 
 
-def combine(*terms: tuple[Any, PyTree]) -> PyTree:
+def combine(*terms: tuple[Scalar, PyTree]) -> PyTree:
     """Σ weight·tree, computed in float32 at least, in the dtypes of the first tree."""
     weights, trees = zip(*terms, strict=True)
 
-    def one_leaf(*leaves: Any) -> jax.Array:
+    def one_leaf(*leaves: jax.Array) -> jax.Array:
         dtype = widen(leaves[0]).dtype
         parts = map(_scaled, weights, (jnp.asarray(leaf, dtype) for leaf in leaves))
         return functools.reduce(jnp.add, parts).astype(as_float(leaves[0]).dtype)
@@ -99,6 +102,11 @@ def add(left: PyTree, right: PyTree) -> PyTree:
 
 def subtract(left: PyTree, right: PyTree) -> PyTree:
     return combine((1, left), (-1, right))
+
+
+def times_exp(tree: PyTree, exponent: jax.Array) -> PyTree:
+    root = jnp.exp(exponent / 2)  # the whole factor may be out of range
+    return combine((root, combine((root, tree))))
 
 
 def all_finite(tree: PyTree) -> jax.Array:
@@ -154,26 +162,34 @@ def zero_where(flags: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda flag, leaf: jnp.where(flag, 0, leaf), flags, tree)
 
 
-def _reshard(leaf: jax.Array, like: jax.Array, spec: PartitionSpec) -> jax.Array:
+def gathered(leaf: jax.Array) -> jax.Array:
+    """Whole on each device, if it is sharded explicitly."""
+    sharding = jax.typeof(leaf).sharding
+    return jax.reshard(leaf, sharding.update(spec=jax.P())) if any(sharding.spec) else leaf
+
+
+def split_like(leaf: jax.Array, like: jax.Array) -> jax.Array:
     sharding = jax.typeof(like).sharding
-    return jax.reshard(leaf, sharding.update(spec=spec)) if any(sharding.spec) else leaf
+    return jax.reshard(leaf, sharding) if any(sharding.spec) else leaf
+
+
+def as_pairs(leaves: Iterable[jax.Array]) -> list[tuple[jax.Array, ...]]:
+    """Each complex leaf as its real and imaginary parts, and each other one alone."""
+    return [(x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in leaves]
+
+
+def from_pairs(pairs: Iterable[tuple[jax.Array, ...]]) -> list[jax.Array]:
+    return [jax.lax.complex(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
 
 
 def ravel(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     """One real vector, with complex numbers as pairs, and the way back to the tree's dtypes."""
     leaves, structure = jax.tree.flatten(jax.tree.map(as_float, tree))
-    dtype = real_dtype(tree)
-    # Leaves that are sharded explicitly must agree before they are joined.
-    whole = [_reshard(x, x, PartitionSpec()) for x in leaves]
-    parts = [(x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in whole]
+    dtype, parts = real_dtype(tree), as_pairs(map(gathered, leaves))
     vector, split = ravel_pytree(jax.tree.map(lambda part: part.astype(dtype), parts))
 
     def unravel(vector: jax.Array) -> PyTree:
-        joined = [jax.lax.complex(*part) if len(part) == 2 else part[0] for part in split(vector)]
-        placed = [
-            _reshard(x, like, jax.typeof(like).sharding.spec)
-            for x, like in zip(joined, leaves, strict=True)
-        ]
+        placed = list(map(split_like, from_pairs(split(vector)), leaves))
         return jax.tree.unflatten(structure, cast_like(placed, leaves))
 
     return vector, unravel
@@ -192,17 +208,21 @@ def copy(tree: PyTree) -> PyTree:
     return add(zeros_like(tree), tree)
 
 
-def layout(tree: PyTree) -> Any:
+def layout(tree: PyTree) -> tuple[jax.tree_util.PyTreeDef, list[tuple[int, ...]]]:
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
-def lengths(name: str, x: jax.Array, axis: Any) -> jax.Array:
+def root_of(square: jax.Array) -> jax.Array:
+    """The square root, with a gradient of 0 at 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def lengths(name: str, x: jax.Array, axis: int | tuple[int, ...] | None) -> jax.Array:
     """Euclidean norms that broadcast against x, with a gradient of 0 at 0."""
     try:
-        square = jnp.sum((x * x.conj()).real, axis, keepdims=True)
+        return root_of(jnp.sum((x * x.conj()).real, axis, keepdims=True))
     except ValueError as error:
         raise ValueError(f"{name} has axis={axis}, but a parameter has shape {x.shape}.") from error
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def stays(move: Callable[[PyTree], PyTree], x: PyTree) -> bool:
@@ -216,7 +236,7 @@ def stays(move: Callable[[PyTree], PyTree], x: PyTree) -> bool:
     if checks.is_traced(moved):
         return True
 
-    def is_close(after: Any, before: Any) -> bool:
+    def is_close(after: np.ndarray, before: np.ndarray) -> bool:
         slack = max(float(jnp.finfo(before.dtype).eps) ** 0.5, 1e-5)  # data may come from float32
         after, before = np.asarray(after, complex), np.asarray(before, complex)
         size = np.abs(before).max(initial=0) or 1

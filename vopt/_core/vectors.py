@@ -50,10 +50,6 @@ def sum_norm(tree: PyTree) -> jax.Array:
     return sum((jnp.abs(x).sum(dtype=dtype) for x in jax.tree.leaves(tree)), jnp.zeros((), dtype))
 
 
-def _root(square: jax.Array) -> jax.Array:
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
-
-
 def norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm, whose square need not be in range. At 0 its gradient is 0."""
     info, square = jnp.finfo(trees.real_dtype(tree)), dot(tree, tree)
@@ -61,7 +57,7 @@ def norm(tree: PyTree) -> jax.Array:
     def rescaled() -> jax.Array:
         unit = jnp.clip(jax.lax.stop_gradient(max_norm(tree)), info.tiny, 1 / info.tiny)
         scaled = trees.combine((1 / unit, jax.tree.map(trees.widen, tree)))
-        return unit * _root(dot(scaled, scaled))
+        return unit * trees.root_of(dot(scaled, scaled))
 
     in_range = (square > info.tiny / info.eps) & (square < jnp.inf)
     return jax.lax.cond(in_range, lambda: jnp.sqrt(jnp.where(in_range, square, 1)), rescaled)

@@ -70,7 +70,7 @@ def _capture(optimizer: Optimizer, shapes: PyTree) -> Method:
                 raise refusal("it applies its proximal map to some of the parameters only")
             return jax.tree.map(lambda z, s: z - length * s, z, s)
 
-        hook = {protocols.PROX_HOOK: Prox(prox, None)}
+        hook = {protocols.PROX_HOOK: lambda *_: Prox(prox, None)}
         x, state = updates.update(_no_objective, optimizer, x, state, value, grad, **hook)
         return x, state, protocols.reported_point(state, x)
 

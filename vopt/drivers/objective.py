@@ -75,12 +75,8 @@ class Loss:
             raise TypeError(
                 f"x0 must be an array, a list of numbers or a pytree of these: {error}"
             ) from error
-        self._f, self._start, self._args, self.has_aux = (
-            f,
-            x0,
-            jax.tree.map(_unlabelled, args),
-            bool(has_aux),
-        )
+        self._f, self._start, self.has_aux = f, x0, bool(has_aux)
+        self._args = jax.tree.map(_unlabelled, args)
         self._programs: dict[tuple[int | None, programs.Types], Program] = {}
         self._may_be_one_way: dict[Program, bool] = {}
 

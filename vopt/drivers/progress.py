@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 _PATIENCE = 2.0  # seconds before an unasked bar appears
 _TICKS = 200  # calls back to Python in one compiled loop
@@ -31,7 +32,7 @@ def ticker(total: int) -> Callable[[jax.Array], None]:
     """A function that compiled code calls with 1, 2, …, total, and that shows these as a bar."""
     shown: list[Any] = []  # the program is cached, so each execution opens a bar of its own
 
-    def show(done: Any) -> None:
+    def show(done: np.ndarray) -> None:
         if done == 1 or not shown:
             shown[:] = [bar(True, total, "step")]
         shown[0].update(int(done) - shown[0].n)

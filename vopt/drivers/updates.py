@@ -8,6 +8,7 @@ from vopt._core import programs, protocols, trees
 from vopt._core.protocols import ChecksStart, Penalised, implementing
 from vopt._core.types import Objective, Optimizer, PyTree
 from vopt.drivers import host
+from vopt.geometry.proximal import Prox
 
 
 def update(
@@ -39,11 +40,14 @@ def penalty(f: Objective, optimizer: Optimizer, x: PyTree, state: PyTree) -> jax
     """
     if not implementing(Penalised, state):
         return None
-    penalties: list[Objective] = []
-    value, asking = f(x), {protocols.PENALTY_HOOK: penalties.append}
-    update(f, optimizer, x, state, value, trees.zeros_like(x), **asking)
-    point = protocols.reported_point(state, x)
-    return sum((jnp.asarray(r(point), value.dtype) for r in penalties), jnp.zeros_like(value))
+    value, point, parts = f(x), protocols.reported_point(state, x), []
+
+    def note(prox: Prox, part: PyTree) -> Prox:
+        parts.append((prox.penalty, trees.mask_like(point, part)))
+        return prox
+
+    update(f, optimizer, x, state, value, trees.zeros_like(x), **{protocols.PROX_HOOK: note})
+    return sum((jnp.asarray(r(at), value.dtype) for r, at in parts if r), jnp.zeros_like(value))
 
 
 def initialiser(optimizer: Optimizer, x0: PyTree) -> programs.Program:

@@ -147,9 +147,8 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
             key: (None, None) if part is None else sides(part, depth + 2)
             for key, part in bounds.items()
         }
-        return {key: low for key, (low, _) in parts.items()}, {
-            key: high for key, (_, high) in parts.items()
-        }
+        low, high = ({key: pair[i] for key, pair in parts.items()} for i in (0, 1))
+        return low, high
     is_sequence = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) == 2
     if is_sequence and len(bounds) and all(map(_is_pair, bounds)):
         by_pairs = [low for low, _ in bounds], [high for _, high in bounds]

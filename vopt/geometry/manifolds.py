@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +48,7 @@ class Manifold:
 
 
 def _on_leaves(function: Callable[..., jax.Array], x: PyTree, *others: PyTree) -> PyTree:
-    def one(*leaves: Any) -> jax.Array:
+    def one(*leaves: jax.Array) -> jax.Array:
         dtype = trees.widen(leaves[0]).dtype
         return function(*(jnp.asarray(leaf, dtype) for leaf in leaves))
 
@@ -70,12 +69,8 @@ def transport(manifold: Manifold, x: PyTree, y: PyTree, v: PyTree) -> PyTree:
     return _on_leaves(manifold.transport, x, y, v)
 
 
-def settle(manifold: Manifold, x: PyTree) -> PyTree:
-    return retract(manifold, x, trees.zeros_like(x))
-
-
 def check_start(manifold: Manifold, x: PyTree) -> None:
-    if not trees.stays(programs.staged(functools.partial(settle, manifold)), x):
+    if not trees.stays(programs.staged(lambda x: retract(manifold, x, trees.zeros_like(x))), x):
         raise ValueError(
             "The start is not on the manifold. Unless it is 0, "
             "manifold.retract(x0, 0 * x0) moves it there."

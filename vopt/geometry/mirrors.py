@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ class Mirror:
     step: Callable[[PyTree, PyTree], PyTree]  # (z, v) → z′
     domain: str
     root: Callable[[PyTree, PyTree], PyTree] | None = None  # (x, u) → R·u with R·Rᵀ = ∇²Φ(x)
-    is_interior: Callable[[np.ndarray], Any] = np.isfinite
+    is_interior: Callable[[np.ndarray], np.ndarray] = np.isfinite
     settle: Callable[[PyTree], PyTree] = lambda x: x  # undoes rounding in a mean of two points
     is_quadratic: bool = False  # so that Φ is a kinetic energy too
 
@@ -35,7 +34,7 @@ class Mirror:
             raise ValueError(f"The start is outside the mirror's domain, which is {self.domain}.")
 
 
-def check(value: Any) -> None:
+def check(value: object) -> None:
     if not isinstance(value, Mirror):
         raise TypeError(
             "mirror must be a mirror map, such as vopt.geometry.entropy() or "

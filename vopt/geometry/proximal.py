@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from vopt._core.types import PyTree, Scalar
 from vopt.geometry import spectrum
 
 ProximalMap: TypeAlias = Callable[..., PyTree]  # prox(x, step), or one of optax's projections
+_OfLeaf: TypeAlias = Callable[..., jax.Array]  # of a leaf and its weights
 
 # A second argument is taken for the step if it has one of the first names, or else if it has no
 # default and none of the second, which are those of jaxopt's projections.
@@ -57,7 +58,7 @@ def _without_step(projection: Callable[[PyTree], PyTree], x: PyTree, step: Scala
     return projection(jax.tree.map(lambda v: v.astype(jnp.promote_types(v.dtype, default)), x))
 
 
-def _as_pytree(function: Callable[..., Any]) -> Partial:
+def _as_pytree(function: Callable[..., PyTree]) -> Partial:
     try:
         hash(function)
     except TypeError:  # `jit` needs a hash, and a partial has one
@@ -65,7 +66,7 @@ def _as_pytree(function: Callable[..., Any]) -> Partial:
     return Partial(function)
 
 
-def as_prox(prox: Any) -> Prox:
+def as_prox(prox: ProximalMap) -> Prox:
     """A prox(x, step) or a projection, told apart by the signature."""
     if isinstance(prox, Prox):
         return prox
@@ -87,11 +88,8 @@ def as_prox(prox: Any) -> Prox:
             f"prox must be a function of (x, step), such as vopt.geometry.l1(0.1): {error}. {wrap}"
         ) from None
     second = signature.parameters[names[1]] if len(names) > 1 else None
-    if (
-        second
-        and second.name not in _NAMES_OF_STEP
-        and (second.default is not second.empty or second.name in _NAMES_OF_OTHERS)
-    ):
+    is_doubtful = second and (second.default is not second.empty or second.name in _NAMES_OF_OTHERS)
+    if is_doubtful and names[1] not in _NAMES_OF_STEP:
         raise TypeError(
             f"prox must be a function of (x, step), but its second argument, {second}, may be a "
             f"radius or a weight. {wrap}"
@@ -116,7 +114,7 @@ def penalty(r: Callable[[PyTree], Scalar], prox: Callable[[PyTree, Scalar], PyTr
     return Prox(as_prox(prox).apply, _as_pytree(r))
 
 
-def _each_leaf(function: Any, weights: tuple[PyTree, ...], x: PyTree) -> PyTree:
+def _each_leaf(function: _OfLeaf, weights: tuple[PyTree, ...], x: PyTree) -> PyTree:
     """function(leaf, *its weights), where a weight may stand for a whole part of x."""
 
     def one(leaf: jax.Array, *own: Scalar) -> jax.Array:
@@ -136,21 +134,23 @@ def _fitted(weight: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         raise ValueError(f"A weight of shape {weight.shape} does not fit {shape}.") from None
 
 
-def _apply_to_leaves(shrink: Any, weights: tuple[PyTree, ...], x: PyTree, step: Scalar) -> PyTree:
+def _apply_to_leaves(
+    shrink: _OfLeaf, weights: tuple[PyTree, ...], x: PyTree, step: Scalar
+) -> PyTree:
     def one(leaf: jax.Array, *own: jax.Array) -> jax.Array:
         return shrink(leaf, *(weight * jnp.asarray(step, weight.dtype) for weight in own))
 
     return _each_leaf(one, weights, x)
 
 
-def _sum_over_leaves(size: Any, weights: tuple[PyTree, ...], x: PyTree) -> Any:
+def _sum_over_leaves(size: _OfLeaf, weights: tuple[PyTree, ...], x: PyTree) -> Scalar:
     return sum(jax.tree.leaves(_each_leaf(size, weights, x)))
 
 
 def _weights(name: str, weight: PyTree) -> PyTree:
     """A number or an array for all of x, or a pytree of them for its parts."""
 
-    def checked(part: Any) -> Any:
+    def checked(part: Scalar) -> Scalar:
         if not np.ndim(part):
             return checks.non_negative(name, part)
         if not checks.is_traced(part):
@@ -162,7 +162,7 @@ def _weights(name: str, weight: PyTree) -> PyTree:
     )
 
 
-def _separable(shrink: Any, size: Any, *weights: Any) -> Prox:
+def _separable(shrink: _OfLeaf, size: _OfLeaf, *weights: PyTree) -> Prox:
     """A penalty that is a sum over the leaves, and linear in its weights."""
     return Prox(
         Partial(_apply_to_leaves, Partial(shrink), weights),
@@ -177,9 +177,8 @@ def _shorten(x: jax.Array, length: jax.Array, by: jax.Array) -> jax.Array:
 
 
 def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
-    return _shorten(x, jnp.abs(x), _fitted(by, x.shape)) / _fitted(1 + ridge, x.shape).astype(
-        x.dtype
-    )
+    divisor = _fitted(1 + ridge, x.shape).astype(x.dtype)
+    return _shorten(x, jnp.abs(x), _fitted(by, x.shape)) / divisor
 
 
 def _size_of_entries(x: jax.Array, weight: jax.Array, ridge: jax.Array) -> jax.Array:
@@ -219,7 +218,7 @@ def elastic_net(l1: PyTree, l2: PyTree) -> Prox:
 
 @functools.cache  # the same functions each time, which `jit` then recognises
 @picklable
-def _groups_along(axis: int | tuple[int, ...] | None) -> tuple[Any, Any]:
+def _groups_along(axis: int | tuple[int, ...] | None) -> tuple[_OfLeaf, _OfLeaf]:
     def measured(x: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
         lengths = trees.lengths("group_l1", x, axis)
         groups = lengths.squeeze(axis).shape if x.ndim and weight.ndim < x.ndim else lengths.shape

@@ -1,12 +1,11 @@
 """Shrinking singular values. Its derivative exists where they repeat, though the SVD's does not."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from vopt._core.vectors import full_precision
 
+_Arrays = tuple[jax.Array, ...]
 _ROUNDINGS = 100  # of the largest singular value, below which one is 0
 
 
@@ -18,13 +17,13 @@ def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
     return left * jax.nn.relu(spectrum - by)[..., None, :].astype(x.dtype) @ right
 
 
-def _ratio(above: jax.Array, below: jax.Array, if_zero: Any = 0) -> jax.Array:
+def _ratio(above: jax.Array, below: jax.Array, if_zero: jax.typing.ArrayLike = 0) -> jax.Array:
     return jnp.where(below == 0, if_zero, above / jnp.where(below == 0, 1, below))
 
 
 @shrink.defjvp
 @full_precision()
-def _shrink_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _shrink_jvp(primals: _Arrays, tangents: _Arrays) -> tuple[jax.Array, jax.Array]:
     (x, by), (dx, dby) = primals, tangents
     left, spectrum, right = jnp.linalg.svd(x, full_matrices=False)
     s = spectrum[..., None, :]
@@ -47,7 +46,7 @@ def total(x: jax.Array) -> jax.Array:
 
 
 @total.defjvp
-def _total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _total_jvp(primals: _Arrays, tangents: _Arrays) -> tuple[jax.Array, jax.Array]:
     (x,), (dx,) = primals, tangents
     spectrum = jnp.linalg.svdvals(jax.lax.stop_gradient(x))
     is_zero = spectrum <= _ROUNDINGS * jnp.finfo(spectrum.dtype).eps * spectrum[..., :1]

@@ -1,7 +1,6 @@
 """From coefficients (μ, η) back to a discrete Lagrangian and its forces."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from vopt._core.types import Objective, PyTree, Scalar, Schedule
 from vopt._core.vectors import dot
 from vopt.lagrangians.rules import as_schedule
 
-_OfStep = Callable[[PyTree, PyTree, Scalar], Any]
+_OfStep = Callable[[PyTree, PyTree, Scalar], PyTree]
 
 
 def _check_tables(mus: jax.Array, etas: jax.Array, masses: jax.Array, weights: jax.Array) -> None:

@@ -1,7 +1,5 @@
 """From a damped equation of motion to its Lagrangian, by quadrature of the friction."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +57,7 @@ def friction_integral(
     return _quadrature(regular, 0, t, _FROM_ZERO), _quadrature(regular, t, width, _ONE_STEP)
 
 
-def as_function_of_time(name: str, value: Any) -> TimeFunction:
+def as_function_of_time(name: str, value: TimeFunction | Scalar) -> TimeFunction:
     if callable(value):
         checks.scalar_function(name, value, "t")
         return value

@@ -107,11 +107,6 @@ def exponential_dilation(lam: Scalar) -> tuple[TimeFunction, TimeFunction]:
     return a, a
 
 
-def _check_exponents(alpha: TimeFunction, beta: TimeFunction, gamma: TimeFunction) -> None:
-    for name, exponent in {"alpha": alpha, "beta": beta, "gamma": gamma}.items():
-        checks.scalar_function(name, exponent, "t")
-
-
 @picklable
 def from_exponents(
     alpha: TimeFunction, beta: TimeFunction, gamma: TimeFunction
@@ -131,7 +126,7 @@ def from_exponents(
         >>> print(f"{a(2.0):.3f} {b(2.0):.3f}")
         8.000 8.000
     """
-    _check_exponents(alpha, beta, gamma)
+    checks.of_time(alpha=alpha, beta=beta, gamma=gamma)
 
     def a(t: Scalar) -> jax.Array:
         return jnp.exp(gamma(t) - alpha(t))
@@ -163,7 +158,7 @@ def is_ideal_scaling(
         >>> bool(vopt.is_ideal_scaling(alpha, beta, gamma=lambda t: 3 * jnp.log(t)))
         False
     """
-    _check_exponents(alpha, beta, gamma)
+    checks.of_time(alpha=alpha, beta=beta, gamma=gamma)
     times = as_float(np.geomspace(1e-3, 1e3, 121) if ts is None else ts).ravel()
     slack = jnp.finfo(times.dtype).eps ** (2 / 3)
 

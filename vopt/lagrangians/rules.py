@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -130,7 +130,9 @@ def coefficients(
     return mu, eta
 
 
-def as_schedule(name: str, value: Schedule | Scalar, check: Any = checks.real) -> Schedule:
+def as_schedule(
+    name: str, value: Schedule | Scalar, check: Callable[..., Scalar] = checks.real
+) -> Schedule:
     """A function of k, from a function of k or from a number that passes the check."""
     if not callable(value):
         number = check(name, value)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -41,11 +41,11 @@ def time(t: Scalar, x: PyTree) -> jax.Array:
     return jnp.asarray(t, trees.real_dtype(x))
 
 
-def scalar_valued(name: str, fn: Any, of: str) -> Callable[..., jax.Array]:
+def scalar_valued(name: str, fn: Callable[..., Scalar], of: str) -> Callable[..., jax.Array]:
     """`fn`, with its result checked whenever it is called."""
     checks.function(name, fn, of)
 
-    def checked(*args: Any) -> jax.Array:
+    def checked(*args: PyTree) -> jax.Array:
         value = fn(*args)
         value = jnp.asarray(value) if isinstance(value, numbers.Number) else value
         checks.real_scalar_output(name, value, "Reduce it to one number, as jnp.sum does.")
@@ -54,7 +54,7 @@ def scalar_valued(name: str, fn: Any, of: str) -> Callable[..., jax.Array]:
     return checked
 
 
-def field(name: str, fn: Any, of: str) -> Field:
+def field(name: str, fn: Field | None, of: str) -> Field:
     """A force, with its result checked whenever it is called. None is no force."""
     if fn is None:
         return lambda x, *_: trees.zeros_like(x)
@@ -62,14 +62,12 @@ def field(name: str, fn: Any, of: str) -> Field:
     return lambda x, *rest: like(f"The result of {name}", fn(x, *rest), x)
 
 
-def force_pair(forces: Any) -> Forces:
-    if forces is None:
-        forces = None, None
-    if not isinstance(forces, tuple | list) or len(forces) != 2:
+def force_pair(forces: Forces | None) -> Forces:
+    if forces is not None and (not isinstance(forces, tuple | list) or len(forces) != 2):
         raise TypeError(
             f"forces must be a pair (minus, plus) of functions of (x0, x1, k), but got {forces!r}."
         )
-    minus, plus = forces
+    minus, plus = forces or (None, None)
     return field("forces[0]", minus, "(x0, x1, k)"), field("forces[1]", plus, "(x0, x1, k)")
 
 

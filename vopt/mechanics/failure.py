@@ -3,7 +3,6 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +41,7 @@ _ERRORS = {
 }
 
 
-def flag(condition: Any, failure: Failure) -> jax.Array:
+def flag(condition: jax.typing.ArrayLike, failure: Failure) -> jax.Array:
     return jnp.asarray(condition, jnp.int32) * int(failure)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from vopt._core import checks, programs, trees
 from vopt._core.programs import Program
 from vopt._core.types import Numbers, PyTree
-from vopt.mechanics import arguments, newton
+from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Field, Lagrangian
 from vopt.mechanics.continuous import accelerate
 from vopt.mechanics.failure import Failure, nan_if, report
@@ -153,7 +153,7 @@ def flow(
     start = arguments.pair(x0, "v0", v0)
     ts, max_steps = _times(ts, start), checks.whole("max_steps", max_steps, 1)
     if tol is None:
-        tol = 1e-12 if newton.precision(start) < 1e-12 else 1e-6
+        tol = 1e-12 if trees.precision(start) < 1e-12 else 1e-6
     tol = checks.positive("tol", tol)
     L, applied_force = (
         programs.capture(function, *start, ts[0]) for function in (L, applied_force)

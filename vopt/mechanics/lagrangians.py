@@ -12,15 +12,6 @@ from vopt.mechanics import arguments
 from vopt.mechanics.arguments import Field, Lagrangian
 
 
-def _half_square(v: PyTree) -> jax.Array:
-    return dot(v, v) / 2
-
-
-def _check_times(**functions: TimeFunction) -> None:
-    for name, function in functions.items():
-        checks.scalar_function(name, function, "t")
-
-
 def lagrangian(f: Objective, a: TimeFunction, b: TimeFunction) -> Lagrangian:
     """L(x, v, t) = a(t)·|v|²/2 − b(t)·f(x).
 
@@ -36,11 +27,11 @@ def lagrangian(f: Objective, a: TimeFunction, b: TimeFunction) -> Lagrangian:
         8.0
     """
     f = arguments.scalar_valued("f", f, "x")
-    _check_times(a=a, b=b)
+    checks.of_time(a=a, b=b)
 
     def L(x: PyTree, v: PyTree, t: Scalar) -> jax.Array:
         x, v = arguments.pair(x, "v", v)
-        return a(t) * _half_square(v) - b(t) * f(x)
+        return a(t) * (dot(v, v) / 2) - b(t) * f(x)
 
     return L
 
@@ -89,7 +80,7 @@ def bregman_lagrangian(
         0.7183
     """
     f, divergence = arguments.scalar_valued("f", f, "x"), bregman_divergence(phi)
-    _check_times(alpha=alpha, beta=beta, gamma=gamma)
+    checks.of_time(alpha=alpha, beta=beta, gamma=gamma)
 
     def L(x: PyTree, v: PyTree, t: Scalar) -> jax.Array:
         x, v = arguments.pair(x, "v", v)
@@ -118,7 +109,7 @@ def nesterov_force(f: Objective, a: TimeFunction, b: TimeFunction, epsilon: Scal
         -2.40
     """
     f, epsilon = arguments.scalar_valued("f", f, "x"), checks.real("epsilon", epsilon)
-    _check_times(a=a, b=b)
+    checks.of_time(a=a, b=b)
 
     def weighted_gradient(x: PyTree, t: jax.Array) -> PyTree:
         return trees.combine((b(t) / a(t), jax.grad(f)(x)))

@@ -1,7 +1,6 @@
 """How symplectic a map is, and how fast a method converges."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from vopt.mechanics import arguments
 
 
 def symplecticity_defect(
-    step: Callable[..., tuple[PyTree, PyTree]], x: PyTree, p: PyTree, *args: Any
+    step: Callable[..., tuple[PyTree, PyTree]], x: PyTree, p: PyTree, *args: PyTree
 ) -> jax.Array:
     """The largest entry of |MᵀΩM − Ω|, with M the Jacobian of a map and Ω = [[0, I], [−I, 0]].
 

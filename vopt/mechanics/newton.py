@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vopt._core import trees
 from vopt._core.programs.linearity import is_entrywise
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm, pseudo_random, tangent_solve
 from vopt.mechanics.failure import Failure, flag
 
@@ -41,10 +41,6 @@ class _Search(NamedTuple):
     moved: jax.Array
     converged: jax.Array
     going: jax.Array
-
-
-def precision(tree: PyTree) -> float:
-    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
 
 
 def _flatten(equations: _Equations, guess: PyTree) -> tuple[_Equations, jax.Array, _Equations]:
@@ -155,11 +151,13 @@ def solve_affine(equations: _Equations, like: PyTree) -> Root:
     if is_entrywise(equations, zeros):
         return _solve_entrywise(equations, zeros)
     flat, start, unravel = _flatten(equations, zeros)
-    linear = _linearise(flat, start, precision(like))
+    linear = _linearise(flat, start, trees.precision(like))
     return _after_one_step(unravel(linear.newton_step), linear.failure)
 
 
-def solve(equations: _Equations, guess: PyTree, offset: Any = 0.0, polishes: bool = True) -> Root:
+def solve(
+    equations: _Equations, guess: PyTree, offset: Scalar = 0.0, polishes: bool = True
+) -> Root:
     """A root of equations whose values are shaped like the unknown.
 
     `offset` is the size of what the equations add to the unknown, which limits its precision.
@@ -169,7 +167,8 @@ def solve(equations: _Equations, guess: PyTree, offset: Any = 0.0, polishes: boo
     if is_entrywise(equations, guess):
         return _solve_entrywise(equations, guess)
     flat, start, unravel = _flatten(equations, guess)
-    search = functools.partial(_newton, jax.lax.stop_gradient(offset), precision(guess), polishes)
+    eps = trees.precision(guess)
+    search = functools.partial(_newton, jax.lax.stop_gradient(offset), eps, polishes)
     linear = functools.partial(tangent_solve, dense=True)
     z, counts = jax.lax.custom_root(flat, start, search, linear, has_aux=True)
     return Root(unravel(z), *counts.astype(jnp.int32))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from vopt.mechanics.discretization import Discretized
 from vopt.mechanics.failure import nan_if, report
 from vopt.mechanics.stepping import advance
 
+_System = Lagrangian | tuple[Lagrangian, Forces]
 _HEADROOM = 1.0  # as a logarithm; a plain step overflows from here on
 
 
@@ -44,7 +45,7 @@ def _with_gradient(f: Objective, x: PyTree, grads: PyTree) -> Objective:
     return tilted
 
 
-def _system(built: Any) -> tuple[Lagrangian, Forces | None]:
+def _system(built: _System) -> tuple[Lagrangian, Forces | None]:
     Ld, forces = built if isinstance(built, tuple) and len(built) == 2 else (built, None)
     if not callable(Ld):
         raise TypeError(f"build must return Ld or the pair (Ld, forces), but returns {built!r}.")
@@ -58,11 +59,6 @@ def _at_rest(Ld: Lagrangian, x: PyTree, k: int) -> PyTree:
     return jax.grad(lambda end: Ld.action([x, *Ld.chord(x, end), end], k))(x)
 
 
-def _times_exp(tree: PyTree, exponent: jax.Array) -> PyTree:
-    root = jnp.exp(exponent / 2)  # the whole factor may be out of range
-    return trees.combine((root, trees.combine((root, tree))))
-
-
 def _fits(Ld: Lagrangian, log_unit: jax.Array) -> jax.Array:
     """Whether a momentum can be stored as it is: the weight of a move, mass/h, is in range."""
     log_h = jnp.log(Ld.h).astype(log_unit.dtype) if isinstance(Ld, Discretized) else 0
@@ -70,7 +66,7 @@ def _fits(Ld: Lagrangian, log_unit: jax.Array) -> jax.Array:
 
 
 @picklable
-def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformationExtraArgs:
+def as_optimizer(build: Callable[[Objective], _System]) -> optax.GradientTransformationExtraArgs:
     """The optax transform whose updates solve the discrete Euler-Lagrange equations.
 
         (∂L_d/∂x₁ + F⁺)(x_{k−1}, x_k, k − 1) + (∂L_d/∂x₀ + F⁻)(x_k, x_{k+1}, k) = 0
@@ -112,10 +108,10 @@ def as_optimizer(build: Callable[[Objective], Any]) -> optax.GradientTransformat
         count = optax.safe_increment(state.count)
         k = count.astype(int)
         Ld, forces, log_unit, log_earlier, log_growth = rescaling.at_step(Ld, forces, x, k)
-        p = _times_exp(p, jnp.where(_fits(Ld, log_earlier), -log_unit, -log_growth))
+        p = trees.times_exp(p, jnp.where(_fits(Ld, log_earlier), -log_unit, -log_growth))
         move, p, failure, _ = advance(Ld, forces, x, trees.add(p, _at_rest(Ld, x, -1)), 0)
         p = trees.subtract(p, _at_rest(Ld, trees.add(x, move), 0))
-        p = _times_exp(p, jnp.where(_fits(Ld, log_unit), log_unit, 0))
+        p = trees.times_exp(p, jnp.where(_fits(Ld, log_unit), log_unit, 0))
         report(failure, "k", k)
         move, p = (trees.cast_like(nan_if(each, failure > 0), state.momentum) for each in (move, p))
         return move, MechanicsState(count, p)

@@ -42,11 +42,8 @@ def at_step(Ld: Lagrangian, forces: Forces | None, x: PyTree, k: jax.Array) -> R
         function, step = Ld.L, arguments.time(Ld.h, x)
         now = arguments.time(k, x) * step
     else:
-        function, step, now = (
-            arguments.scalar_valued("Ld", Ld, "(x0, x1, k)"),
-            jnp.ones((), k.dtype),
-            k,
-        )
+        function = arguments.scalar_valued("Ld", Ld, "(x0, x1, k)")
+        step, now = jnp.ones((), k.dtype), k
 
     def weight_at(offset: Scalar) -> Weight:
         zero = arguments.time(0, x)

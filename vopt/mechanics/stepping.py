@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def _solve_step(
 
 
 def _solve_substeps(Ld: Discretized, x: PyTree, p: PyTree, k: Scalar) -> Advance:
-    def substep(old: Advance, span: tuple[Any, Any]) -> tuple[Advance, None]:
+    def substep(old: Advance, span: tuple[Scalar, Scalar]) -> tuple[Advance, None]:
         action = functools.partial(Ld.substep_action, start=span[0], length=span[1])
         here, free = trees.add(x, old.move), arguments.force_pair(None)
         new = _solve_step(action, len(Ld.rule.nodes) - 1, free, here, old.p, k)

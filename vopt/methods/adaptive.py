@@ -136,8 +136,7 @@ def _conjugate_gradients(manifold: Manifold | None) -> optax.GradientTransformat
         grads: PyTree, state: AdaptiveState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, AdaptiveState]:
         value, line = extras.value("adaptive_momentum", params, extra), state.line
-        dtype = state.mu.dtype
-        eps = float(max(jnp.finfo(dtype).eps, jnp.finfo(value.dtype).eps))
+        dtype, eps = state.mu.dtype, trees.precision((state.mu, value))
         x, grads = (trees.cast_like(tree, line.origin) for tree in (params, grads))
         if manifold is not None:
             grads = manifolds.project(manifold, x, grads)

@@ -19,8 +19,8 @@ from vopt.methods.stepper import (
     ConstrainedState,
     ProximalState,
     advance_within,
-    announce_penalty,
     at_rest,
+    hooked,
 )
 
 _GROWTH = 1.2, 100  # of η per update: the usual, and the most
@@ -86,7 +86,7 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         grads: PyTree, state: AdaptiveProximalState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, AdaptiveProximalState]:
         value = extras.value("adaptive_momentum", params, extra)
-        announce_penalty(prox, state.inner.memory, extra)
+        within = hooked(prox, state.inner.memory, extra)
         now = trees.cast_like(Visit(params, grads, value), state.last)
         accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
         size, slope = jax.lax.stop_gradient((max_norm(now.x), max_norm(now.gradient)))
@@ -96,7 +96,7 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         base = optax.tree.where(accepted, now, state.last)
         lead = trees.combine((accepted, state.inner.memory))
         _, lead, point, descent = advance_within(
-            prox, Coefficients(jnp.ones_like(eta), eta, eta), lead, base.gradient, base.x
+            within, Coefficients(jnp.ones_like(eta), eta, eta), lead, base.gradient, base.x
         )
         # Momentum from an infeasible base would not shrink with η, and could be refused for ever.
         mu = jnp.where((dot(descent, lead) > 0) | ~accepted, 0, jnp.ones_like(eta))

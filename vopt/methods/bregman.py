@@ -56,8 +56,7 @@ def _dual_step(log_weight: jax.Array, grads: PyTree, mirror: mirrors.Mirror) -> 
     if not mirror.is_quadratic:
         size = jax.lax.stop_gradient(max_norm(grads))
         longest = math.log(info.max) - _HEADROOM - jnp.log(jnp.maximum(size, info.tiny))
-    root = jnp.exp(jnp.minimum(log_weight, longest) / 2)  # the weight itself may be out of range
-    return trees.combine((-root, trees.combine((root, grads))))
+    return trees.times_exp(trees.combine((-1, grads)), jnp.minimum(log_weight, longest))
 
 
 @picklable
@@ -93,8 +92,7 @@ def bregman(
         >>> print(vopt.run(f, jnp.ones(3) / 3, optimizer, 1000).x.round(3))
         [0.75 0.25 0.  ]
     """
-    checks.scalar_function("alpha", alpha, "t")
-    checks.scalar_function("beta", beta, "t")
+    checks.of_time(alpha=alpha, beta=beta)
     h = checks.warmed_up("h", h)
     mirrors.check(mirror)
     _check_scaling(alpha, beta, h)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,11 @@ import optax
 
 from vopt._core import checks, extras, trees
 from vopt._core.pickling import picklable
-from vopt._core.protocols import PROX_HOOK
 from vopt._core.types import PyTree, Scalar, Schedule
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.kinetic import KineticEnergy, as_velocity
 from vopt.geometry.manifolds import Manifold
-from vopt.geometry.proximal import Prox, ProximalMap
+from vopt.geometry.proximal import ProximalMap
 from vopt.lagrangians.rules import as_schedule
 from vopt.methods.reporting import behind
 from vopt.methods.stepper import (
@@ -23,8 +22,8 @@ from vopt.methods.stepper import (
     ConstrainedState,
     advance,
     advance_within,
-    announce_penalty,
     at_rest,
+    hooked,
 )
 
 
@@ -74,9 +73,7 @@ def _constrained(
         extras.require(
             "A method with prox or manifold", "params", params, "update(grads, state, params)"
         )
-        announce_penalty(constraint, state.memory, extra)
-        within = extra.get(PROX_HOOK, constraint) if isinstance(constraint, Prox) else constraint
-        k = optax.safe_increment(state.count)
+        k, within = optax.safe_increment(state.count), hooked(constraint, state.memory, extra)
         move, *rest = advance_within(within, coefficients(k), state.memory, grads, params)
         return move, type(state)(k, *rest)
 
@@ -137,18 +134,16 @@ def from_coefficients(
     def as_state(count: jax.Array, memory: PyTree) -> optax.OptState:
         if not is_forced:
             return HeavyBallState(count, memory)
-        return (
-            KineticState(count, memory, as_move(memory))
-            if velocity
-            else NesterovState(count, memory)
-        )
+        if velocity is None:
+            return NesterovState(count, memory)
+        return KineticState(count, memory, as_move(memory))
 
     def init(params: PyTree) -> optax.OptState:
         return as_state(jnp.zeros((), jnp.int32), trees.zeros_like(params))
 
     def update(
-        grads: PyTree, state: Any, params: PyTree = None, **_: object
-    ) -> tuple[PyTree, Scalar]:
+        grads: PyTree, state: optax.OptState, params: PyTree = None, **_: object
+    ) -> tuple[PyTree, optax.OptState]:
         count, memory, *_rest = state
         k = optax.safe_increment(count)
         move, memory = advance(coefficients(k), memory, grads)
@@ -212,12 +207,11 @@ def momentum(
                 "with prox, which has a meaning for heavy ball and Nesterov's method alone."
             )
         damping_at = as_schedule("hessian_damping", hessian_damping)
+    ahead = None if extrapolation is None else as_schedule("extrapolation", extrapolation)
     return from_coefficients(
         lambda k: Coefficients(mu_at(k), eta_at(k), damping_at(k) if damping_at else None),
         is_forced=damping_at is not None,
         constraint=choose(prox, manifold),
         kinetic=kinetic,
-        extrapolation=None
-        if extrapolation is None
-        else as_schedule("extrapolation", extrapolation),
+        extrapolation=ahead,
     )

@@ -251,10 +251,9 @@ def quasi_newton(
         grads: PyTree, state: QuasiNewtonState, params: PyTree = None, **extra: Scalar
     ) -> tuple[PyTree, QuasiNewtonState]:
         value, line = extras.value("quasi_newton", params, extra), state.line
-        eps = float(max(jnp.finfo(line.value.dtype).eps, jnp.finfo(value.dtype).eps))
         here = trees.cast_like(line._replace(origin=params, gradient=grads, value=value), line)
         box = None if bounds is None else boxes.fit(bounds, here.origin)
         noise = jnp.asarray(extra.get(MOST_NOISE, jnp.inf), line.value.dtype)
-        return _advance(state, here, box, noise, eps)
+        return _advance(state, here, box, noise, trees.precision((line.value, value)))
 
     return optax.GradientTransformationExtraArgs(init, update)

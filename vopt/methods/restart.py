@@ -1,7 +1,7 @@
 """Sending any optimiser back to rest."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class RestartState(NamedTuple):
 
 
 class _Scheme(NamedTuple):
-    is_due: Callable[[RestartState, PyTree, Any], jax.Array]  # of (state, gradient, value)
+    is_due: Callable[[RestartState, PyTree, Scalar], jax.Array]  # of (state, gradient, value)
     remember: Callable[[PyTree, PyTree, Scalar], PyTree]  # of (memory, move, value)
     blank: Callable[[PyTree], PyTree]  # the memory at the start, from the parameters
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core import trees
-from vopt._core.protocols import PENALTY_HOOK
+from vopt._core.protocols import PROX_HOOK
 from vopt._core.types import PyTree, Scalar
 from vopt.geometry import manifolds
 from vopt.geometry.constraints import Constraint
@@ -70,10 +70,10 @@ def at_rest(constraint: Constraint, x: PyTree) -> ConstrainedState:
     return State(jnp.zeros((), jnp.int32), memory, trees.copy(x), descent)
 
 
-def announce_penalty(constraint: Constraint, part: PyTree, extra: Mapping[str, PyTree]) -> None:
-    """Tell a driver that asks for it of the penalty on this part of the parameters."""
-    if PENALTY_HOOK in extra and isinstance(constraint, Prox) and (r := constraint.penalty):
-        extra[PENALTY_HOOK](lambda x: r(trees.mask_like(x, part)))
+def hooked(constraint: Constraint, part: PyTree, extra: Mapping[str, PyTree]) -> Constraint:
+    """The constraint to use on this part of the parameters, once a driver has had its say."""
+    is_asked = PROX_HOOK in extra and isinstance(constraint, Prox)
+    return extra[PROX_HOOK](constraint, part) if is_asked else constraint
 
 
 def _through(

@@ -34,10 +34,7 @@ def _orthogonalised(leaf: jax.Array) -> jax.Array:
     rows, columns = _as_matrix(leaf.shape)
     if min(rows, columns) <= 1:
         return _VECTOR_ENTRY * jnp.sign(leaf)
-    sharding = jax.typeof(leaf).sharding
-    is_split = any(sharding.spec)
-    x = trees.widen(jax.reshard(leaf, sharding.update(spec=jax.P())) if is_split else leaf)
-    x = x.reshape(rows, columns)
+    x = trees.widen(trees.gathered(leaf)).reshape(rows, columns)
     x = x.T if rows > columns else x
     # Dividing by the largest entry first keeps the squares within range.
     largest = jax.lax.stop_gradient(jnp.abs(x).max())
@@ -48,7 +45,7 @@ def _orthogonalised(leaf: jax.Array) -> jax.Array:
         gram = x @ x.conj().T
         x = linear * x + (cubic * gram + quintic * (gram @ gram)) @ x
     x = (x.T if rows > columns else x).reshape(leaf.shape).astype(leaf.dtype)
-    return jax.reshard(x, sharding) if is_split else x
+    return trees.split_like(x, leaf)
 
 
 @picklable

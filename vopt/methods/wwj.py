@@ -1,6 +1,8 @@
 """The accelerated method of Wibisono, Wilson and Jordan, of any order."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,9 @@ from vopt.geometry import mirrors
 from vopt.geometry.mirrors import Mirror
 from vopt.methods.reporting import behind
 from vopt.methods.taylor.step import TaylorState, taylor_step
+
+_Transform: TypeAlias = optax.GradientTransformationExtraArgs
+_Clock: TypeAlias = Callable[[TaylorState], tuple[jax.Array, jax.Array]]
 
 
 class WWJState(NamedTuple):
@@ -42,10 +47,10 @@ class MirrorWWJState(NamedTuple):
 
 
 def _step_in_mirror(
-    taylor: Any, root: Any, mirror: Mirror, f: Objective, grads: PyTree, state: Any, x: PyTree
+    taylor: _Transform, mirror: Mirror, f: Objective, grads: PyTree, state: TaylorState, x: PyTree
 ) -> tuple[PyTree, TaylorState]:
     """The Taylor step in coordinates u that are orthonormal under ∇²Φ(x), landed through Φ."""
-    zero = trees.zeros_like(x)
+    zero, root = trees.zeros_like(x), mirror.root
     if root is None:  # a gradient step needs no coordinates
         v, state = taylor.update(grads, state, zero, value_fn=f)
         return mirror.step(x, v), state
@@ -63,7 +68,7 @@ def _step_in_mirror(
     return point_at(u), state
 
 
-def _euclidean(p: int, taylor: Any, clock: Any) -> optax.GradientTransformationExtraArgs:
+def _euclidean(p: int, taylor: _Transform, clock: _Clock) -> _Transform:
     """With z eliminated, which leaves one vector of state."""
 
     def init(params: PyTree) -> WWJState:
@@ -84,16 +89,14 @@ def _euclidean(p: int, taylor: Any, clock: Any) -> optax.GradientTransformationE
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _mirrored(
-    p: int, taylor: Any, clock: Any, mirror: Mirror
-) -> optax.GradientTransformationExtraArgs:
+def _mirrored(p: int, taylor: _Transform, clock: _Clock, mirror: Mirror) -> _Transform:
     mirrors.check(mirror)
     if p > 2 and mirror.root is None:
         raise ValueError(
             "wwj with p above 2 and a mirror map of your own is not supported, since its step "
             "needs a root of ∇²Φ. Use p=2, or vopt.bregman."
         )
-    root = mirror.root if p > 2 else None
+    mirror = mirror if p > 2 else dataclasses.replace(mirror, root=None)
 
     def init(params: PyTree) -> MirrorWWJState:
         mirror.check_start(params)
@@ -103,7 +106,7 @@ def _mirrored(
         grads: PyTree, state: MirrorWWJState, params: PyTree = None, **extra: object
     ) -> tuple[PyTree, MirrorWWJState]:
         f, x = extras.objective("wwj", params, extra), trees.cast_like(params, state.z)
-        y, inner = _step_in_mirror(taylor, root, mirror, f, grads, TaylorState(*state[:3]), x)
+        y, inner = _step_in_mirror(taylor, mirror, f, grads, TaylorState(*state[:3]), x)
         k, weight = clock(inner)
         z = mirror.step(state.z, trees.combine((-weight / p, trees.value_and_grad(f, y)[1])))
         move = trees.subtract(mirror.between(y, z, p / (k + p)), x)
@@ -112,7 +115,7 @@ def _mirrored(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _largest_weight(p: int, N: Scalar) -> Any:
+def _largest_weight(p: int, N: Scalar) -> Scalar:
     """The largest D for which the method's rate is proved."""
     if p > 2:
         checks.real("N", N, "above 1 when D is left to its default", lambda N: N > 1)

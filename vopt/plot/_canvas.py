@@ -8,6 +8,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 HUGE = 1e200  # beyond this, matplotlib's margins and ticks overflow
 _SHORT = 30  # the ratio of its ends, up to which an axis of counts is labelled between decades
@@ -41,12 +42,12 @@ def label_counts(ax: Axes) -> None:
     ax.xaxis.set_minor_formatter(FuncFormatter(label))
 
 
-def mark_top_edge(ax: Axes, x: Any, color: Any) -> None:
+def mark_top_edge(ax: Axes, x: np.ndarray, color: ColorType) -> None:
     edge = ax.get_xaxis_transform()
     ax.plot(x, np.ones(len(x)), color=color, transform=edge, clip_on=False, **CROSS)
 
 
-def mark_bottom_edge(ax: Axes, x: Any, color: Any) -> None:
+def mark_bottom_edge(ax: Axes, x: np.ndarray, color: ColorType) -> None:
     """For an exact 0, which a logarithmic axis has no place for."""
     edge = ax.get_xaxis_transform()
     ax.plot(x, np.zeros(len(x)), "v", color=color, transform=edge, clip_on=False, gid="exactly 0")

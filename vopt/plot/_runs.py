@@ -118,7 +118,7 @@ def residuals(
             if seen[last].any():
                 ax.plot(run.k[last], gap[last], color=line.get_color(), **CROSS)
             else:
-                mark_top_edge(ax, [max(int(run.steps), 1)], line.get_color())
+                mark_top_edge(ax, np.maximum([run.steps], 1), line.get_color())
     ax.autoscale_view()
     return ax
 

@@ -5,7 +5,7 @@ Jacobian formed in the mode that works. A product with a matrix can be different
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from vopt._core.programs.capturing import Code, Program, capture
 from vopt._core.programs.compiling import of_moving
 from vopt._core.programs.primitives import Trait
+from vopt._core.trees import as_pairs, from_pairs
 from vopt._core.types import PyTree
 
 _Function = Callable[[PyTree], PyTree]
@@ -23,14 +24,6 @@ _REFUSALS = AssertionError, NotImplementedError, RuntimeError, TypeError, ValueE
 
 def _is_inexact(leaf: jax.Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
-def _as_pairs(leaves: Iterable[jax.Array]) -> list[tuple[jax.Array, ...]]:
-    return [(x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for x in leaves]
-
-
-def _from_pairs(pairs: list[tuple[jax.Array, ...]]) -> list[jax.Array]:
-    return [jax.lax.complex(*pair) if len(pair) == 2 else pair[0] for pair in pairs]
 
 
 def _forward(function: _Function, x: PyTree) -> tuple[PyTree, PyTree]:
@@ -91,9 +84,9 @@ def _call_jvp(code: Code, primals: Sequence[jax.Array], tangents: Sequence[jax.A
     function, x, dx = of_moving(functools.partial(_call.fun, code), primals, tangents)
 
     def of_pairs(pairs: PyTree) -> PyTree:
-        return _as_pairs(filter(_is_inexact, function(_from_pairs(pairs))))
+        return as_pairs(filter(_is_inexact, function(from_pairs(pairs))))
 
-    values, slopes = (iter(_from_pairs(y)) for y in _jvp(of_pairs, _as_pairs(x), _as_pairs(dx)))
+    values, slopes = (iter(from_pairs(y)) for y in _jvp(of_pairs, as_pairs(x), as_pairs(dx)))
     shapes = jax.tree.leaves(code.shapes)
     if all(map(_is_inexact, shapes)):
         return list(values), list(slopes)

@@ -13,29 +13,29 @@ from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import Prox
 
+# The powers of the smallest float beyond which a slope at that float is infinite, or 0.
+_INFINITE, _ZERO = -0.4, 0.75
 
-def _from_above(loss: Loss, is_on_edge: PyTree, x: PyTree) -> tuple[jax.Array, PyTree]:
+
+def _from_above(loss: Loss, may_be_edge: PyTree, x: PyTree) -> tuple[jax.Array, PyTree]:
     """f and its gradient, as limits from above where an entry is 0 and the edge may lie there.
 
     A term such as 0·log x has a slope there, though its formula gives 0/0.
     """
 
     def lift(flag: jax.Array, leaf: jax.Array) -> jax.Array:
-        return leaf + jnp.where(flag & (leaf == 0), jnp.finfo(leaf.dtype).tiny, 0).astype(
-            leaf.dtype
-        )
+        return jnp.where(flag, leaf + jnp.finfo(leaf.dtype).tiny.astype(leaf.dtype), leaf)
 
-    def limit(flag: jax.Array, leaf: jax.Array, g: jax.Array) -> jax.Array:
-        tiny, size = float(jnp.finfo(leaf.dtype).tiny), jnp.abs(g)
-        rounded = jnp.where(size > tiny**-0.4, jnp.where(g.real > 0, jnp.inf, -jnp.inf), g)
-        return jnp.where(
-            flag & (leaf == 0),
-            jnp.where(size < tiny**0.75, g - jax.lax.stop_gradient(g), rounded),
-            g,
-        )
+    def limit(flag: jax.Array, g: jax.Array) -> jax.Array:
+        tiny, size = float(jnp.finfo(g.dtype).tiny), jnp.abs(g)
+        rounded = jnp.where(size > tiny**_INFINITE, jnp.where(g.real > 0, jnp.inf, -jnp.inf), g)
+        rounded = jnp.where(size < tiny**_ZERO, g - jax.lax.stop_gradient(g), rounded)
+        return jnp.where(flag, rounded, g)
 
+    # Half precision has no number small enough.
+    is_on_edge = jax.tree.map(lambda flag, v: flag & (v == 0) & (v.itemsize > 2), may_be_edge, x)
     value, grad = loss.value_and_grad(jax.tree.map(lift, is_on_edge, x))
-    return value, jax.tree.map(limit, is_on_edge, x, grad)
+    return value, jax.tree.map(limit, is_on_edge, grad)
 
 
 def capture(loss: Loss, constraint: Constraint | None, state: PyTree) -> Free:
@@ -45,11 +45,9 @@ def capture(loss: Loss, constraint: Constraint | None, state: PyTree) -> Free:
         if not isinstance(constraint, Prox):
             return loss.value_and_grad(x)
         if bounds is None:
-            return _from_above(loss, jax.tree.map(lambda v: v.itemsize > 2, x), x)
+            return _from_above(loss, jax.tree.map(lambda _: True, x), x)
         box = boxes.fit(bounds, x)
-        return _from_above(
-            loss, jax.tree.map(lambda a, b: (a == 0) & (b > 0) & (a.itemsize > 2), *box), x
-        )
+        return _from_above(loss, jax.tree.map(lambda low, high: (low == 0) & (high > 0), *box), x)
 
     evaluate = programs.capture(value_and_grad, x)
     if constraint is None:

@@ -122,7 +122,7 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
     # Has x come to rest? That is, is the last window's move or the next step within the tolerance?
     x, x0, before = map(trees.as_vector, (point.x, task.x0, search.window.x))
     gradient = trees.as_vector(objective.uphill(point.x, point.grad))
-    eps = tolerance.precision((point.x, point.value))
+    eps = trees.precision((point.x, point.value))
     within = tolerance.at(x, x0, gradient, (history.first, point.rank), metric, task.tol, eps)
     gain = search.window.lowest - history.lowest
     is_at_rest = is_window_over & (within.excess(x - before, gain) <= 1)

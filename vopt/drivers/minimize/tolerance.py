@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core.protocols import Metric
-from vopt._core.types import PyTree, Scalar
+from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
 
 _ROUNDINGS = 4  # of x, which no search can undo
@@ -59,10 +59,6 @@ class Tolerance(NamedTuple):
         # search has come is the measure, which does not depend on the origin of x either.
         beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.fall))
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(in_f(self.value), beside_the_way))
-
-
-def precision(tree: PyTree) -> float:
-    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
 
 
 def at(

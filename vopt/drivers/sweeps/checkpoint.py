@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vopt._core.types import PyTree
 from vopt.drivers.sweeps import identity
 from vopt.drivers.sweeps.grid import named_leaves
 from vopt.drivers.sweeps.identity import Check, Stamp
@@ -33,7 +34,7 @@ _REMEDIES: dict[int | None, str] = {
 _OTHER_REMEDY = "See that the folder is there and can be written to"
 
 
-def _layout(tree: Any, root: str) -> dict[str, str]:
+def _layout(tree: PyTree, root: str) -> dict[str, str]:
     return {name: f"{x.dtype}{list(x.shape)}" for name, x in named_leaves(tree, root)}
 
 

@@ -157,10 +157,8 @@ class _Evaluation:
 
     def evaluate(self, op: Operation, operands: list[Any]) -> Sequence[Any]:
         pairs = zip(operands, op.operand_types, strict=True)
-        varying, parts = (
-            [kind for x, kind in pairs if isinstance(x, Samples)],
-            map(self.lift, operands),
-        )
+        varying = [kind for x, kind in pairs if isinstance(x, Samples)]
+        parts = map(self.lift, operands)
         if not varying:
             return self.once(lambda: op.apply(operands))
         if op.function is friction_integral:

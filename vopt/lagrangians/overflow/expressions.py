@@ -49,7 +49,7 @@ def positive_sum(x: jax.Array, y: jax.Array) -> jax.Array:
 _KEEP_PRODUCT = lax.div, lax.exp, lax.integer_pow, lax.mul, lax.neg, lax.pow
 
 
-def _sign_of_constant(value: Any) -> Sign:
+def _sign_of_constant(value: object) -> Sign:
     # In NumPy, since a comparison of JAX's own number would be traced.
     return Sign.POSITIVE if programs.is_number(value) and np.asarray(value) > 0 else Sign.UNKNOWN
 
@@ -68,7 +68,7 @@ def _sign_of(op: Operation, signs: list[Sign]) -> Sign:
 def is_surely_positive(function: Body) -> bool:
     """Whether the form of a function of t shows that it is positive for t > 0."""
 
-    def as_sign(value: Any) -> Sign:
+    def as_sign(value: object) -> Sign:
         return value if isinstance(value, Sign) else _sign_of_constant(value)
 
     def rule(op: Operation, operands: list[Any]) -> Sequence[Any]:
@@ -121,7 +121,7 @@ class _Flattener:
         self.varying = {id(t)}
         self.keeps_rules, self.form = keeps_rules, Form(True, True, False)
 
-    def sign(self, value: Any) -> Sign:
+    def sign(self, value: object) -> Sign:
         return _sign_of_constant(value) or self.signs.get(id(value), Sign.UNKNOWN)
 
     def __call__(self, op: Operation, operands: list[Any]) -> Sequence[Any]:
@@ -146,7 +146,7 @@ class _Flattener:
             self.varying.update(map(id, results if varies else ()))
         return self.known[key][0]
 
-    def note_divisor(self, value: Any) -> None:
+    def note_divisor(self, value: object) -> None:
         if id(value) in self.varying and self.sign(value) != Sign.POSITIVE:
             self.form = self.form._replace(is_regular_at_zero=False)
 

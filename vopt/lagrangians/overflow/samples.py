@@ -14,7 +14,6 @@ XLA later deletes whatever a given Lagrangian does not need.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +174,7 @@ def subtract(x: Samples, y: Samples) -> Samples:
     return add(x, negative(y))
 
 
-def compare(relation: Callable[..., Any], x: Samples, y: Samples) -> jax.Array:
+def compare(relation: Callable[..., jax.Array], x: Samples, y: Samples) -> jax.Array:
     if x.scale or y.scale:
         x, y = subtract(x, y), constant(0, x)
     return relation(*jnp.broadcast_arrays(x.values, y.values))

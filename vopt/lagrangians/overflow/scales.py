@@ -46,27 +46,19 @@ def choose(condition: jax.Array, left: Scale, right: Scale) -> Scale:
     shared = {factor: n for factor, n in left.items() if right.get(factor) is n}
 
     def either(is_exponential: bool) -> Scale:
-        parts = [
-            {
-                f: n
-                for f, n in side.items()
-                if f not in shared and f.is_exponential == is_exponential
-            }
-            for side in (left, right)
-        ]
+        own = {f for f in left | right if f not in shared and f.is_exponential == is_exponential}
+        parts = [{f: n for f, n in side.items() if f in own} for side in (left, right)]
         if not any(parts):
             return {}
         logs, drifts = list(map(log_of, parts)), list(map(drift_of, parts))
         log = jnp.where(condition[..., :1], logs[0], logs[1])
         if condition.shape[-1] == 1 and all(drift is None for drift in drifts):
             return {Factor(log, None, is_exponential): 1}
-        to_each = [
-            own - log if drift is None else own - log + drift
-            for own, drift in zip(logs, drifts, strict=True)
-        ]
-        return {
-            Factor(once(log), once(jnp.where(condition, to_each[0], to_each[1])), is_exponential): 1
-        }
+        first, second = (
+            each - log if drift is None else each - log + drift
+            for each, drift in zip(logs, drifts, strict=True)
+        )
+        return {Factor(once(log), once(jnp.where(condition, first, second)), is_exponential): 1}
 
     return shared | either(True) | either(False)
 

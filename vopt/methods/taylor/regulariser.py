@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from vopt._core import trees
+
 
 def norm(vector: jax.Array) -> jax.Array:
     """The Euclidean norm, with a gradient of 0 at 0."""
-    square = vector @ vector
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return trees.root_of(vector @ vector)
 
 
 class Regulariser(NamedTuple):
