@@ -1,10 +1,15 @@
 """Tests and doctests run in float64, and fail on any implicit change of rank."""
 
+import gc
 import os
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests are mostly compile time, which this halves. Set it to 0 to test the optimised code.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# Workers, subprocesses and later runs share what is compiled. Its key is the whole program.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).with_name(".jax_cache")))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core already has a worker
 
 import jax
@@ -13,6 +18,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
+gc.set_threshold(200_000)  # tracing makes many objects, and few of them are garbage
 
 
 @pytest.fixture
