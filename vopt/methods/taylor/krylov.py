@@ -40,8 +40,7 @@ def _descend(
     tolerance = jnp.finfo(gradient_norm.dtype).eps ** 0.8
 
     def iterate(at: _Descent) -> _Descent:
-        size = norm(at.direction)
-        d = at.direction / size
+        d = at.direction / norm(at.direction)
         Hd = product(d)
         curvature, along = d @ Hd, at.s @ d
         derivative = at.slope @ d - curvature * along
@@ -49,7 +48,7 @@ def _descend(
         length = term.length(jnp.abs(derivative), curvature, offset, jnp.abs(along))
         move = jnp.where(derivative > 0, -length, length) - along
         s, slope = at.s + move * d, at.slope + move * Hd
-        radius = norm(s)
+        radius = jnp.sqrt(offset + length**2)
         residual = slope + term.shift(radius) * s
         beta = residual @ (residual - at.residual) / (at.residual @ at.residual)
         # After an escape the old direction is no longer conjugate to anything.
