@@ -73,7 +73,7 @@ def row(name: str, problem: vopt.problems.Problem, by_hand: Any, h: float, steps
         for peer, timing in ({"optax, scheduled": scheduled} | timings).items()
     }
     longer = in_a_long_run(problem, h, 100 * steps) if problem.x0.size < 10**5 else ""
-    compiling = f"{own.compiling:.1f} s / {scheduled.compiling:.1f} s"
+    compiling = f"{own.compiling:.2f} s / {scheduled.compiling:.2f} s"
     first = {"problem": name, "vopt": duration(own.seconds / steps), "compiling": compiling}
     return first | {"optax, scheduled": "", "no jit, 100 times the steps": longer} | ratios
 

@@ -63,6 +63,7 @@ def table() -> None:
                 "sweep": duration(own.seconds),
                 "vmap": duration(peer.seconds),
                 "ratio": f"{ratios[-1]:.2f}",
+                "first call, ratio": f"{peer.first / own.first:.2f}",
                 "compiling": f"{own.compiling:.1f} s / {peer.compiling:.1f} s",
             }
         )

@@ -13,6 +13,10 @@ class Timing(NamedTuple):
     compiling: float  # what the first call took beyond that
     result: Any
 
+    @property
+    def first(self) -> float:
+        return self.seconds + self.compiling
+
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()

@@ -25,20 +25,19 @@ def test_a_solution_is_a_few_lines():
     ]
 
 
+def hopeless(x, case):
+    def cut_off(x):
+        return abs(x - 1 / 3) + abs(x - 1 / 3 - 1e-9) / 2 + jnp.where(x < 0.5, jnp.nan, 0)
+
+    return jax.lax.switch(case, [jnp.log, lambda x: 1.0 * x, cut_off], x)
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: vopt.minimize(jnp.log, -1.0), "not finite at the start"),
-        (lambda: vopt.minimize(lambda x: 1.0 * x, 0.0), "fell without bound"),
-        (
-            lambda: vopt.minimize(
-                lambda x: (
-                    abs(x - 1 / 3) + abs(x - 1 / 3 - 1e-9) / 2 + jnp.where(x < 0.5, jnp.nan, 0)
-                ),
-                1.0,
-            ),
-            "edge of f's domain",
-        ),
+        (lambda: vopt.minimize(hopeless, -1.0, args=(0,)), "not finite at the start"),
+        (lambda: vopt.minimize(hopeless, 0.0, args=(1,)), "fell without bound"),
+        (lambda: vopt.minimize(hopeless, 1.0, args=(2,)), "edge of f's domain"),
         (lambda: vopt.run(jnp.square, 1.0, vopt.momentum(0, 100.0), 999), "smaller h"),
         (lambda: vopt.run(jnp.log, -1.0, vopt.momentum(0, 1.0), 9), "not finite at the start"),
         (lambda: vopt.run(jnp.log, 0.5, vopt.momentum(0, 1.0), 9), "Update 1 .* domain"),

@@ -25,6 +25,7 @@ from vopt.drivers.results import Solution, Status
 
 _RUNNING = np.int32(-1)  # in place of a status
 _CONVERGED, _MAX_STEPS, _DIVERGED, _STALLED = np.array(list(Status), np.int32)
+_TO_THE_END = np.int32(2**31 - 1)  # in evaluations
 _LONG_AGO = -(2**30)  # as a step
 # x is compared with where it was a share of the steps ago. A linear rate gains half a digit in such
 # a window, so the distance is about the error. With a metric, fewer steps show as much.
@@ -193,13 +194,13 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
 
 
 @programs.compiled_runner
-def _search(task: Task, search: Search, allowed: Scalar | None) -> tuple[Search, Solution]:
-    """Go on for about so many evaluations, or to the end if that is None."""
+def _search(task: Task, search: Search, allowed: Scalar) -> tuple[Search, Solution]:
+    """Go on for about so many evaluations."""
     begun = search.evaluations
     task = task._replace(tol=jnp.asarray(task.tol, search.point.steepness.dtype))
 
     def has_time(evaluations: jax.Array) -> jax.Array:
-        return jnp.asarray(allowed is None or evaluations - begun < allowed)
+        return evaluations - begun < allowed
 
     with jax.numpy_dtype_promotion("standard"):
         search = jax.lax.while_loop(
@@ -251,10 +252,11 @@ def solve(task: Task, progress: bool) -> tuple[Solution, PyTree]:
     if task.objective.is_constrained:
         task = task._replace(x0=_feasible(task.objective, task.x0))
     search = _before_start(task)
-    solutions: list[Solution] = []
     if in_one_piece:
-        search, solution = _search(task, search, None)
+        search, solution = _search(task, search, _TO_THE_END)
         return solution, search.state
+
+    solutions: list[Solution] = []
 
     def leg(allowed: int) -> tuple[int, bool]:
         nonlocal search, solutions

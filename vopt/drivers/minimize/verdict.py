@@ -8,6 +8,7 @@ Each call of `Verdict.advance` takes one evaluation, so that the search can paus
 are in units of the spacing of the differences, and gradients are changes of f over such a unit.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -67,6 +68,10 @@ class _Probe(NamedTuple):
     change: jax.Array  # of the gradient
     fall: jax.Array  # of f
     slopes: tuple[jax.Array, jax.Array]  # along the move, at its two ends
+
+
+def _first_that_holds(*cases: tuple[jax.Array, jax.Array], otherwise: jax.Array) -> jax.Array:
+    return functools.reduce(lambda later, case: jnp.where(*case, later), reversed(cases), otherwise)
 
 
 class Verdict:
@@ -194,9 +199,8 @@ class Verdict:
         excess = self.within.excess(newton.step * self.spacing, descent / 2)
         is_short = (max_norm(newton.step) <= self.short) & ~newton.is_concave & ~found.is_from_zero
         # No smaller residual could hide a long step, even at a condition number of 1/eps.
-        is_solved = (
-            is_short | newton.is_concave | ~(max_norm(newton.residual) > self.eps**1.5 * response)
-        )
+        is_exact = ~(max_norm(newton.residual) > self.eps**1.5 * response)
+        is_solved = is_short | newton.is_concave | is_exact
         # Among many unknowns each digit costs dearly, so rounding may be taken to have set in.
         blur = _BLUR * max_norm(self.eps * self.within.unit / self.spacing)
         level = blur * jnp.where(found.is_from_zero, newton.response, _DECISIVE * response)
@@ -213,9 +217,8 @@ class Verdict:
         leads_down = curves_down | ((excess > _RADIUS) & (descent > 0) & ~is_in_valley)
         # At a kink the gradient jumps by about its own size, and at an edge it is not finite.
         tolerances = self.within.tol / self.eps**0.5
-        is_smooth = (_SMOOTH * max_norm(self.gradient) <= tolerances * response) & (
-            response < jnp.inf
-        )
+        is_smooth = _SMOOTH * max_norm(self.gradient) <= tolerances * response
+        is_smooth &= response < jnp.inf
 
         # Flat unknowns are tried together, and if f depends on them at all, then one by one.
         is_flat, size = self._flat(newton), self.x.size
@@ -225,21 +228,18 @@ class Verdict:
         has_next = (flats > 1) & (later < size) & (tried < _MOST_AXES) & (is_one | has_risen)
         is_plateau = is_one & has_risen & found.has_faded & (~found.rises & _BOTH_SIDES != 0)
 
-        following = jnp.select(  # type: ignore[call-arg]
-            *zip(  # type: ignore[arg-type]
-                (~has_ended, stage),
-                (found.drop >= 0, WAY_DOWN),
-                ((stage < SLOPES) & self._sloping(newton).any(), SLOPES),
-                ((stage < NEWTON_RAY) & leads_down, NEWTON_RAY),
-                ((stage < TO_ZERO) & ~suffices & ~found.is_from_zero, NEWTON),
-                ((stage < TO_ZERO) & (flats > 0), TO_ZERO),
-                ((stage == TO_ZERO) | (stage == UPWARD), stage + 1),
-                (is_plateau, PLATEAU),
-                ((stage == DOWNWARD) & has_next, TO_ZERO),
-                (is_smooth & is_settled, MINIMUM),
-                strict=True,
-            ),
-            UNPROVEN,
+        following = _first_that_holds(
+            (~has_ended, stage),
+            (found.drop >= 0, WAY_DOWN),
+            ((stage < SLOPES) & self._sloping(newton).any(), SLOPES),
+            ((stage < NEWTON_RAY) & leads_down, NEWTON_RAY),
+            ((stage < TO_ZERO) & ~suffices & ~found.is_from_zero, NEWTON),
+            ((stage < TO_ZERO) & (flats > 0), TO_ZERO),
+            ((stage == TO_ZERO) | (stage == UPWARD), stage + 1),
+            (is_plateau, PLATEAU),
+            ((stage == DOWNWARD) & has_next, TO_ZERO),
+            (is_smooth & is_settled, MINIMUM),
+            otherwise=UNPROVEN,
         )
         is_new_axis = (stage == DOWNWARD) & (following == TO_ZERO)
         takes_later = is_new_axis | ((following == PLATEAU) & (found.axis < 0))
