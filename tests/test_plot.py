@@ -283,3 +283,9 @@ def test_a_sweep_shows_exact_zeros_outliers_and_a_row_at_zero():
     assert mesh.norm.vmax < 1e3
     (zeros,) = (cells for cells in ax.collections if cells.get_gid() == "exactly 0")
     assert np.flatnonzero(~zeros.get_array().mask).tolist() == [0]
+
+
+def test_a_sweep_shows_every_choice_however_bad():
+    h = np.geomspace(1e-3, 1, 8)
+    results = np.array([1e-3 * h] * 4 + [1 + h])
+    assert plot.sweep({"method": list("abcde"), "h": h}, results).get_ylim()[1] > 1

@@ -212,6 +212,7 @@ CELLS = {
     "restart": run_with(lambda i, h: vopt.restart(vopt.nesterov(jnp.exp, jnp.exp, h))),
     "prox": run_with(lambda i, h: vopt.momentum(0.5, h, prox=geometry.l1(h))),
     "wwj": run_with(lambda i, h: vopt.wwj(3, h)),
+    "wwj with a rule": lambda i: vopt.run(jax.nn.softplus, 1.0, vopt.wwj(3, 0.5 / (1 + i)), 3),
     "optax": run_with(lambda i, h: optax.adam(h)),
     "minimize": lambda i: vopt.minimize(bowl(i), np.ones(3), tol=1e-6 / (1 + i), max_steps=99 + i),
     "sweep": lambda i: vopt.sweep(lambda h: bowl(i)(h * jnp.ones(3)), {"h": [1.0, 2.0 + i]}),

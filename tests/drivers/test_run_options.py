@@ -127,3 +127,13 @@ def test_a_prox_goes_through_inject_hyperparams(static):
     assert_allclose([path.x, path.values[-1]], [1.5, 1.75])
     found = vopt.minimize(lambda x: (x - 2) ** 2, 0.0, optimizer=optimizer, prox=geometry.l1(1))
     assert_allclose(found.x, 1.5, rtol=1e-6)
+
+
+def test_the_penalty_is_found_inside_multi_steps_and_counted_once():
+    def final(optimizer):
+        return vopt.run(lambda x: (x - 2) ** 2 / 2, 0.0, optimizer, 300, reported=True).values[-1]
+
+    inner = vopt.nesterov(jnp.exp, jnp.exp, 0.2, prox=vopt.geometry.l1(0.5))
+    assert_allclose(final(optax.MultiSteps(inner, 1)), 0.5**2 / 2 + 0.5 * 1.5)
+    with pytest.raises(ValueError, match="MultiSteps outermost"):
+        final(optax.chain(optax.MultiSteps(inner, 1)))

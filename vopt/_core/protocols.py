@@ -106,8 +106,7 @@ def replacing(state: PyTree, part: PyTree, new: PyTree) -> PyTree:
 def learner_of_metric(state: PyTree) -> LearnsMetric | None:
     """The part that has a metric for all of x. Under a mask it would know only some entries."""
     parts = implementing(LearnsMetric, state)
-    is_masked = implementing(LearnsMetric, implementing(optax.MaskedState, state))
-    return parts[0] if len(parts) == 1 and not is_masked else None
+    return parts[0] if len(parts) == 1 and not implementing(optax.MaskedNode, parts) else None
 
 
 def skips_bad_gradients(state: PyTree) -> bool:

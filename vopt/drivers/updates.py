@@ -26,7 +26,10 @@ def update(
         # Inside `masked` or `partition` a transform sees a part of x; the rest is held fixed.
         return f(trees.unmask(params, x))
 
-    updates, new_state = optax.with_extra_args_support(optimizer).update(
+    # `MultiSteps` takes extra arguments, though its class does not say so.
+    if not isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.with_extra_args_support(optimizer)
+    updates, new_state = optimizer.update(
         grad, state, x, value=value, grad=grad, value_fn=value_fn, **extra
     )
     return optax.apply_updates(x, updates), trees.cast_like(new_state, state)
@@ -40,14 +43,21 @@ def penalty(f: Objective, optimizer: Optimizer, x: PyTree, state: PyTree) -> jax
     """
     if not implementing(Penalised, state):
         return None
-    value, point, parts = f(x), protocols.reported_point(state, x), []
+    value, point, parts = f(x), protocols.reported_point(state, x), {}
 
     def note(prox: Prox, part: PyTree) -> Prox:
-        parts.append((prox.penalty, trees.mask_like(point, part)))
+        # A wrapper may trace the same map twice.
+        parts[jax.tree.structure(part)] = prox.penalty, trees.mask_like(point, part)
         return prox
 
     update(f, optimizer, x, state, value, trees.zeros_like(x), **{protocols.PROX_HOOK: note})
-    return sum((jnp.asarray(r(at), value.dtype) for r, at in parts if r), jnp.zeros_like(value))
+    if not parts:
+        raise ValueError(
+            "reported=True cannot find the penalty, since a wrapper of the optimizer drops extra "
+            "arguments, as optax.chain does for a MultiSteps. Put MultiSteps outermost."
+        )
+    terms = (jnp.asarray(r(at), value.dtype) for r, at in parts.values() if r)
+    return sum(terms, jnp.zeros_like(value))
 
 
 def initialiser(optimizer: Optimizer, x0: PyTree) -> programs.Program:

@@ -104,7 +104,7 @@ def residuals(
         if is_alone.any() and line.get_marker() == "None":
             line.set(marker=".", markevery=is_alone[run.k > 0].tolist())
         if len(zeros := run.k[(run.k > 0) & (gap == 0)][:1]):
-            mark_bottom_edge(ax, zeros, line.get_color())
+            mark_bottom_edge(ax, np.asarray(zeros), line.get_color())
             ax.update_datalim(np.array([[zeros[0], 1]]), updatey=False)
         if minimum is None and (gap < 0).any():
             warnings.warn(

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 _OUTLIER = 3  # ranges of the lower three quarters of the results, by which one may lie above them
-_PANELS_IN_A_ROW, _PANEL_INCHES = 4, 3.2
+_PANELS_IN_A_ROW, _PANEL_INCHES, _LETTERS_IN_A_ROW = 4, 3.2, 24
 
 
 class _Axis(NamedTuple):
@@ -57,6 +57,8 @@ def _lay_out(ax: Axes, side: Axis, axis: _Axis) -> np.ndarray:
     set_scale("linear")
     if axis.labels:
         side.set_ticks(x, axis.labels)
+        if side is ax.xaxis and sum(map(len, axis.labels)) > _LETTERS_IN_A_ROW:
+            side.set_ticks(x, axis.labels, rotation=30, ha="right")
     if x[0] >= 0 and len(positive := x[x > 0]) >= 3:
         decades = np.diff(np.log10(positive))
         linear, log = (steps.std() / steps.mean() for steps in (np.diff(positive), decades))
@@ -99,12 +101,18 @@ def _curves(
             mark_bottom_edge(ax, along.places[row == 0], line.get_color())
     if chosen:
         ax.legend(title=chosen[0].title)
-    if (limits := _range(z, log)) and (z > limits[1]).any():
-        scale = ax.yaxis.get_transform()
-        low, high = scale.transform(np.array(limits))
-        ax.set_ylim(
-            *scale.inverted().transform([low, high] + (high - low) * np.array([-0.05, 0.1]))
-        )
+
+
+def _fit_view(panels: list[Axes], z: np.ndarray, log: bool, has_outliers: bool) -> None:
+    """One scale for all panels, in which each curve shows."""
+    curves = z.reshape(-1, z.shape[-1] if has_outliers else 1)
+    if ranges := [limits for curve in curves if (limits := _range(curve, log))]:
+        scale = panels[0].yaxis.get_transform()
+        low, high = scale.transform(np.array([np.min(ranges), np.max(ranges)]))
+        if high > low and (len(panels) > 1 or (z > np.max(ranges)).any()):
+            view = scale.inverted().transform([low, high] + (high - low) * np.array([-0.05, 0.1]))
+            for panel in panels:
+                panel.set_ylim(*view)
 
 
 def _heat_map(
@@ -212,6 +220,7 @@ def sweep(
         for panel, values, failed in zip(panels, z, bad, strict=True):
             _curves(panel, axes, values, failed, log, style)
             panel.set_ylabel(label or "")
+        _fit_view(panels, z, log, has_outliers=not axes[-1].labels)
     else:
         if (limits := _range(z, log)) and "norm" not in style:
             style = {"norm": "log" if log else None, "vmin": limits[0], "vmax": limits[1]} | style

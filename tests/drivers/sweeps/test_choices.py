@@ -57,6 +57,7 @@ def test_choices_alone_and_equal_code_compiles_once(compilations):
             lambda c: {"v": jnp.ones(c)},
             r"result.v is .*\(2,\) for c=2.*Return",
         ),
+        (vopt.choices([0, 1]), lambda c: c or jax.random.key(0), "key.*but an array"),
         (["a", "b"], lambda c: (c, 1.0), "result.0 is a for c='a', but b"),
         (["a", "b"], lambda c: [1.0] if c == "a" else (1.0,), "structure"),
     ],
@@ -64,6 +65,30 @@ def test_choices_alone_and_equal_code_compiles_once(compilations):
 def test_results_that_differ_between_choices_are_named(axis, outcome, message):
     with pytest.raises(ValueError, match=message):
         vopt.sweep(outcome, {"c": axis})
+
+
+def test_a_list_of_proximal_maps_means_choices():
+    grid = {"prox": [vopt.geometry.l1(0.5), vopt.geometry.l1(1.0)]}
+    assert_allclose(vopt.sweep(lambda prox: prox(jnp.array(3.0), 1.0), grid), [2.5, 2])
+
+
+def test_labels_from_numpy_and_labels_with_an_address(tmp_path):
+    grid = {"n": vopt.choices(list(np.arange(2, 4)))}
+    assert vopt.columns(grid, np.zeros(2))["n"].tolist() == [2, 3]
+    rules = [lambda: None, lambda: None]  # the same label, as two processes would print it
+    for rule in rules:
+        found = vopt.sweep(lambda n: n, {"n": vopt.choices({rule: 2})}, checkpoint=tmp_path)
+        assert found.tolist() == [2]
+    (tmp_path / "sweep.json").unlink()
+    with pytest.raises(ValueError, match="has blocks but no"):
+        vopt.sweep(lambda z: z, {"z": [1.0]}, checkpoint=tmp_path)
+
+
+def test_the_derivative_of_a_run_with_a_rule_in_f():
+    def end(h):
+        return vopt.run(jax.nn.softplus, 1.0, optax.sgd(h), 1).x
+
+    assert_allclose(vopt.sweep(lambda h: jax.grad(end)(h), {"h": [0.5]}), -1 / (1 + np.exp(-1)))
 
 
 @pytest.mark.parametrize("values", ["abc", 3, [], optax.sgd(0.1), {1, 2}])
@@ -98,6 +123,8 @@ def test_a_list_of_arrays_keeps_its_meaning_and_warns():
 
     with pytest.warns(UserWarning, match="np.stack.*tuple"):
         assert sweep(starts) == [13, 24]
+    with pytest.warns(UserWarning, match="np.stack.*tuple"):
+        vopt.sweep(lambda x: x[0]["w"], {"x": [{"w": start} for start in starts]})
     assert (sweep(np.stack(starts)), sweep(tuple(starts))) == ([12, 34, 56], [13, 24])
 
 
@@ -117,3 +144,13 @@ def test_under_a_mesh_and_with_sharded_data(axis_type, tmp_path):
     with jax.set_mesh(mesh):
         check(np.arange(4.0))
         check(sharded)
+
+
+def test_an_experiment_that_asks_for_a_sharding():
+    mesh = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Auto,))
+
+    def total(h):
+        split = NamedSharding(mesh, PartitionSpec("d"))
+        return jax.lax.with_sharding_constraint(h * np.arange(4.0), split).sum()
+
+    assert_allclose(vopt.sweep(total, {"h": [1.0, 2.0]}), [6, 12])

@@ -20,6 +20,13 @@ def lookup(data):
     return lambda lam: jnp.asarray(data)[jnp.round(1000 * lam).astype(int)]
 
 
+def root(data):
+    line = jax.jit(lambda lam: jnp.sum(data * lam))  # the data are hidden in a body of a body
+    return lambda lam: jax.lax.custom_root(
+        lambda y: y - line(lam), 1.0, lambda *_: line(lam), lambda g, y: y / g(1.0)
+    )
+
+
 def chaos(rate):
     return lambda lam: jax.lax.fori_loop(0, 200, lambda _, x: rate(lam) * x * (1 - x), 0.3)
 
@@ -50,8 +57,9 @@ def calls(monkeypatch):
         (lambda lam: lam, lambda lam: lam + (abs(lam - 0.377) < 1e-6)),
         (lookup(DATA), lookup(DATA + (np.arange(1001) == 377))),
         (chaos(lambda lam: 3.9 + lam / 10), chaos(lambda lam: 3.9 + lam / 11)),
+        (root(jnp.ones(20)), root(2 * jnp.ones(20))),
     ],
-    ids=["number", "one run", "one datum", "chaotic"],
+    ids=["number", "one run", "one datum", "chaotic", "root"],
 )
 def test_any_change_in_any_run_is_refused(saved, changed, host, tmp_path, monkeypatch):
     vopt.sweep(saved, GRID, checkpoint=tmp_path)

@@ -11,10 +11,19 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from vopt._core.programs.operations import Body, Operation, constants_of, is_body, walker
-from vopt._core.programs.primitives import Trait
+from vopt._core.programs.operations import (
+    Body,
+    Operation,
+    constants_of,
+    is_body,
+    walker,
+    wrapped_params,
+)
+from vopt._core.programs.primitives import Trait, is_root
 
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+def without_address(text: str) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
 
 
 class Fingerprint:
@@ -42,9 +51,9 @@ def portable(fingerprint: Fingerprint) -> tuple[str, bool]:
             digest.update(b"(%d" % len(part))
             pending += part
         else:
-            text, addresses = _ADDRESS.subn("", repr(part))
+            text = without_address(whole := repr(part))
             is_library = getattr(part, "__module__", "").startswith(("jax.", "vopt."))
-            has_python |= isinstance(part, _Identity) or (bool(addresses) and not is_library)
+            has_python |= isinstance(part, _Identity) or (text != whole and not is_library)
             digest.update(text.encode() + b",")
     return digest.hexdigest(), has_python
 
@@ -84,12 +93,15 @@ def _of_parameter(value: object) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return type(value), value
+    inside = wrapped_params(value).values()  # which its `repr` may not show in full
+    return type(value), value, *map(of_body, filter(is_body, inside))  # type: ignore[arg-type]
 
 
 def of_operation(op: Operation) -> Hashable:
     """What it does to its operands. A rule for its derivative is left out."""
-    params = op.bodies if op.has(Trait.RULE) else op.params
+    # A root has a rule too. With another inside it, no kept copy is differentiated, so it can go.
+    is_ruled = op.holds(Trait.RULE) if any(map(is_root, op.params.values())) else op.has(Trait.RULE)
+    params = op.bodies if is_ruled else op.params
     return op.eqn.primitive, op.eqn.ctx, _of_parameter(params)
 
 

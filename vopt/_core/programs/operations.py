@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import jax
@@ -43,6 +43,12 @@ def is_body(value: object) -> bool:
     return hasattr(value, "eqns") and hasattr(value, "invars")
 
 
+def wrapped_params(value: object) -> Mapping[str, object]:
+    """JAX 0.12 hands over some primitives as one object, with their parameters inside."""
+    params = getattr(value, "params", None)
+    return params if isinstance(params, Mapping) else {}
+
+
 class Operation:
     """One equation of a jaxpr. Its `function` is the one of `jax.lax`, or of vopt, that it runs."""
 
@@ -78,8 +84,11 @@ class Operation:
     @property
     def bodies(self) -> list[Body]:
         """Those of a call, a loop or a conditional."""
-        groups = (value if isinstance(value, tuple) else [value] for value in self.params.values())
-        return [value for group in groups for value in group if is_body(value)]
+        groups = (
+            value if isinstance(value, tuple) else [value, *wrapped_params(value).values()]
+            for value in self.params.values()
+        )
+        return [cast(Body, value) for group in groups for value in group if is_body(value)]
 
     def apply(self, operands: Sequence[Any]) -> list[Any]:
         """The results for arrays. It keeps the scope and the line where the user wrote it."""

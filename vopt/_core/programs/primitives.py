@@ -55,6 +55,12 @@ _TABLE = {
 _FUNCTIONS = {"add_any": "add", "stop_gradient": "stop_gradient"}
 
 
+def is_root(parameter: object) -> bool:
+    """Whether this is JAX 0.12's `custom_root`, whose value is that of its one body."""
+    kind = type(parameter)
+    return kind.__module__.startswith("jax.") and kind.__name__ == "CustomRoot"
+
+
 class Known(NamedTuple):
     traits: Trait
     function: Callable[..., object] | None  # the one in `jax.lax` that it stands for

@@ -5,7 +5,7 @@ import inspect
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -152,10 +152,21 @@ def _nudged(array: jax.Array | np.ndarray, roundings: int) -> jax.Array | np.nda
     return (array * (1 + roundings * float(jnp.finfo(array.dtype).eps))).astype(array.dtype)
 
 
+@programs.walker
+def _placements(body: Body, operations: Iterable[Operation]) -> list[object]:
+    """The shardings and meshes that its operations name."""
+    found: list[object] = []
+    for op in operations:
+        found += [value for value in op.params.values() if isinstance(value, NamedSharding | Mesh)]
+        found += [each for inner in op.bodies for each in _placements(inner)]
+    return found
+
+
 def _own_mesh(program: Program) -> Mesh | None:
     """The mesh of an experiment that is itself spread over devices. It gets a block at a time."""
-    shardings = [getattr(x, "sharding", None) for x in program.captured]
-    meshes = [jax.sharding.get_mesh(), *(s.mesh for s in shardings if isinstance(s, NamedSharding))]
+    named = [getattr(x, "sharding", None) for x in program.captured]
+    named += _placements(program.code.body)
+    meshes = [jax.sharding.get_mesh(), *(getattr(each, "mesh", each) for each in named)]
     return next((mesh for mesh in meshes if isinstance(mesh, Mesh) and not mesh.empty), None)
 
 
@@ -165,6 +176,8 @@ def build(program: Program, grid: Grid, block: int) -> Runner:
     whole, split = NamedSharding(mesh, _WHOLE), NamedSharding(mesh, _WHOLE if own else _SPLIT)
 
     def place(sharding: NamedSharding, array: jax.Array | np.ndarray) -> jax.Array:
+        if array.dtype == jax.dtypes.float0:  # the derivative of a whole number, which is no data
+            return cast(jax.Array, array)
         if isinstance(getattr(array, "sharding", None), NamedSharding):
             return jnp.asarray(array)
         return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)

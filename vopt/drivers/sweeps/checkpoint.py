@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vopt._core.programs.fingerprints import without_address
 from vopt._core.types import PyTree
 from vopt.drivers.sweeps import identity
 from vopt.drivers.sweeps.grid import named_leaves
@@ -44,7 +45,7 @@ def _describe(table: Table) -> dict[str, Any]:
     for (name, axis), length in zip(grid.axes.items(), grid.shape, strict=True):
         point = _layout(grid.point.get(name), name)
         if name in grid.choices:
-            values: dict[str, object] = {"labels": list(map(str, axis.labels))}
+            values: dict[str, object] = {"labels": [without_address(str(x)) for x in axis.labels]}
         else:
             values = {"sha256": identity.digest(leaf.tobytes() for leaf in jax.tree.leaves(axis))}
         axes.append({"name": name, "length": length, "point": point} | values)
@@ -94,7 +95,7 @@ class Folder:
             "software": stamp.software,
         }
         wanted = header | _describe(table)
-        has_blocks = any(self.path.glob("block-*.npz"))
+        has_blocks = any(self.path.glob("block-*.npz")) or any(self.path.glob("choice-*/*.npz"))
         if not (self.path / _MANIFEST).exists():
             if has_blocks:
                 raise self.refusal(f"has blocks but no {_MANIFEST}")
@@ -119,7 +120,7 @@ class Folder:
 
     def _read_manifest(self, wanted: dict[str, Any]) -> dict[str, Any]:
         try:
-            saved = json.loads((self.path / _MANIFEST).read_bytes())
+            saved = json.loads(without_address((self.path / _MANIFEST).read_text("utf-8-sig")))
             known = saved["format"] == _FORMAT and saved["version"] in (_PLAIN, _WITH_CHOICES)
             difference = _difference(saved, wanted) if known else None
             known &= saved["version"] == wanted["version"]

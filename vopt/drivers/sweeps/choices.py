@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Hashable, Iterable, Mapping
 
 import jax
+import numpy as np
+
+from vopt._core.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +19,7 @@ class Choices:
 
 
 def _label(value: object) -> Hashable:
+    value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str | int | float | None):
         return value
     return getattr(value, "__name__", "<lambda>")
@@ -47,7 +51,8 @@ def choices(values: Iterable[object] | Mapping[Hashable, object]) -> Choices:
     if isinstance(values, Mapping):
         labels, values = tuple(values), tuple(values.values())
     else:
-        values = tuple(values.tolist() if getattr(values, "ndim", 0) == 1 else values)  # type: ignore[attr-defined]
+        is_vector = hasattr(values, "tolist") and getattr(values, "ndim", 0) == 1
+        values = tuple(values.tolist() if is_vector else values)  # type: ignore[attr-defined]
         labels = tuple(map(_label, values))
         if "<lambda>" in labels or len(set(labels)) < len(labels):
             labels = tuple(range(len(values)))
@@ -56,11 +61,16 @@ def choices(values: Iterable[object] | Mapping[Hashable, object]) -> Choices:
     return Choices(labels, values)
 
 
-def are_meant(axis: object) -> bool:
-    """Whether this is a plain collection with strings or functions in it, as transforms have."""
+def are_meant(axis: PyTree) -> bool:
+    """Whether this is a plain collection with strings or functions in it, as transforms have.
+
+    A stack of models, whose leaves are all arrays, is a pytree that varies together.
+    """
 
     def is_untraceable(node: object) -> bool:
         return isinstance(node, str) or callable(node) or hasattr(node, "init")
 
-    is_plain = type(axis) in (list, tuple, dict)
-    return is_plain and any(map(is_untraceable, jax.tree.leaves(axis, is_leaf=is_untraceable)))
+    is_stack = {bool(getattr(leaf, "ndim", 0)) for leaf in jax.tree.leaves(axis)} == {True}
+    if type(axis) not in (list, tuple, dict) or is_stack:
+        return False
+    return any(map(is_untraceable, jax.tree.leaves(axis, is_leaf=is_untraceable)))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -101,12 +101,9 @@ def _as_arrays(name: str, axis: PyTree) -> PyTree:
 
 
 def _as_axis(name: str, axis: PyTree) -> PyTree | Choices:
-    try:
-        return axis if isinstance(axis, Choices) else _as_arrays(name, axis)
-    except (TypeError, ValueError):
-        if not are_meant(axis):
-            raise
-        return choices(axis)
+    if isinstance(axis, Choices):
+        return axis
+    return choices(axis) if are_meant(axis) else _as_arrays(name, axis)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,10 +157,16 @@ def read(grid: Mapping[str, PyTree]) -> Grid:
 
 
 def warn_of_lists_of_arrays(grid: Mapping[str, PyTree]) -> None:
+    """A list whose items all have one shape may have been meant as a list of points."""
+
+    def shapes(item: PyTree) -> Hashable:
+        arrays, structure = jax.tree.flatten(item, is_leaf=is_array)
+        return structure, *((len(x),) if isinstance(x, range) else np.shape(x) for x in arrays)
+
     for name, axis in grid.items():
         for node in jax.tree.leaves(axis, is_leaf=lambda node: isinstance(node, list)):
-            shapes = {getattr(x, "shape", ()) for x in node} if isinstance(node, list) else {()}
-            if len(shapes) == 1 and shapes != {()}:
+            is_tree = isinstance(node, list) and not is_array(node) and not are_meant(axis)
+            if is_tree and len(set(map(shapes, node))) == 1:
                 warnings.warn(
                     f"Axis {name!r} is a list of arrays, which is read as a pytree: run i gets "
                     "entry i of each array. For one array in each run, stack them, as "

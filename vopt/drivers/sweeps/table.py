@@ -32,11 +32,14 @@ def _memory() -> float:
 def common_result(results: Sequence[PyTree], names: Sequence[str]) -> PyTree:
     """What the results of all choices fit. Each has shapes for arrays, and any other leaves."""
 
+    def describe_leaf(x: PyTree) -> object:
+        if not isinstance(x, jax.ShapeDtypeStruct):
+            return x
+        return f"{x.dtype if is_key(x) else 'an array'} of shape {x.shape}"
+
     def describe(result: PyTree) -> dict[str, object]:
-        return {
-            path: f"an array of shape {x.shape}" if isinstance(x, jax.ShapeDtypeStruct) else x
-            for path, x in named_leaves(result, "result")
-        } | {"result's structure": jax.tree.structure(result)}
+        leaves = {path: describe_leaf(x) for path, x in named_leaves(result, "result")}
+        return leaves | {"result's structure": jax.tree.structure(result)}
 
     first = describe(results[0])
     for other, name in zip(map(describe, results[1:]), names[1:], strict=True):
