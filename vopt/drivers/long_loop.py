@@ -7,6 +7,8 @@ of a second. Between legs Python hears Ctrl-C and draws the bar.
 import time
 from collections.abc import Callable
 
+import jax
+
 from vopt.drivers.progress import bar
 
 _LEG_SECONDS = 0.2
@@ -27,3 +29,14 @@ def in_legs(leg: Callable[[int], tuple[int, bool]], *, total: int | None, progre
             least = allowed if seconds < _LEG_SECONDS else 1
             allowed = min(max(int(taken * _LEG_SECONDS / seconds), least), _LONGEST_LEG)
             shown.update(taken)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: jax.Array) -> jax.Array:
+    """The flag, or under vmap whether any run has it. Only such a one lets a loop skip work."""
+    return flag
+
+
+@in_any_run.def_vmap
+def _(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_run(flags.any(0)), False

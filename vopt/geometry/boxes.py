@@ -11,13 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from optax import projections
 
 from vopt._core import checks, trees
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
-from vopt.geometry.proximal import Prox, no_penalty
+from vopt.geometry.proximal import Prox, ProximalMap, no_penalty
 
 Bounds: TypeAlias = tuple[PyTree, PyTree]  # low and high, as the user writes them
+
+_OPTAX_BOXES: dict[ProximalMap, Callable[..., Bounds]] = {
+    projections.projection_non_negative: lambda: (0, None),
+    projections.projection_box: lambda lower, upper: (lower, upper),
+    projections.projection_hypercube: lambda scale=1: (0, scale),
+    projections.projection_linf_ball: lambda scale=1: (-scale, scale),
+}
 
 
 class Box(NamedTuple):
@@ -156,7 +164,7 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
         is_two = len(bounds) == 2 and not isinstance(bounds, np.ndarray)
         may_be_sides = is_two and (isinstance(bounds, tuple) or isinstance(bounds[0], np.ndarray))
         if not may_be_sides:
-            return by_pairs
+            return tuple(bounds[0]) if len(bounds) == 1 else by_pairs  # as SciPy spreads one pair
         if all(isinstance(pair, tuple) for pair in bounds) and not (ends[:, 0] > ends[:, 1]).any():
             if (ends[0] > ends[1]).any():
                 return by_pairs
@@ -185,6 +193,14 @@ def bounds_of(constraint: object) -> Bounds | None:
         if maker.func is _clip and penalty is no_penalty:
             return maker.args[0], maker.args[1]
     return None
+
+
+def recognised(prox: ProximalMap | None) -> ProximalMap | None:
+    """One of optax's projections on a box as `box` gives it, and any other map as it is."""
+    for projection, as_sides in _OPTAX_BOXES.items():
+        if getattr(prox, "func", prox) is projection and not getattr(prox, "args", ()):
+            return box(*as_sides(**getattr(prox, "keywords", {})))
+    return prox
 
 
 def box(low: PyTree, high: PyTree) -> Prox:

@@ -47,6 +47,12 @@ class Prox:
             )
         return trees.cast_like(found, x)
 
+    def feasible(self, x: PyTree) -> PyTree:
+        """The nearest point at which the penalty is finite, as vopt's own are everywhere."""
+        if getattr(self.apply, "func", None) is _apply_to_leaves:
+            return x
+        return self(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
+
 
 def no_penalty(x: PyTree) -> float:
     return 0.0

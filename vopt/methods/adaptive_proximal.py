@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import extras, trees
-from vopt._core.types import PyTree
+from vopt._core.protocols import MOST_NOISE
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import dot, max_norm
 from vopt.geometry.proximal import Prox
 from vopt.methods.line_search import FIRST_MOVE
@@ -48,7 +49,9 @@ def _where_moving(move: PyTree, tree: PyTree) -> PyTree:
 
 
 @jax.jit
-def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Array]:
+def _judge(
+    eta: jax.Array, last: Visit, now: Visit, most_noise: Scalar
+) -> tuple[jax.Array, jax.Array]:
     """Whether the move from `last` is accepted, and the next η."""
     eps, move = float(jnp.finfo(eta.dtype).eps), trees.subtract(now.x, last.x)
     # In units of the move and of η, no product depends on the scale of x or of f.
@@ -60,9 +63,9 @@ def _judge(eta: jax.Array, last: Visit, now: Visit) -> tuple[jax.Array, jax.Arra
     square, curvature, change = dot(dx, dx), dot(dx, dg), dot(dg, dg)
     # A step onto a plateau bends little, but f lies far above its tangent there.
     noise = _ROUNDINGS * eps * jnp.abs(last.value)
-    above = (now.value - last.value - dot(move, last.gradient) - noise) * eta / unit / unit
-    is_long = unit > eps ** (1 / 3) * max_norm(last.x)
-    steepest = jnp.maximum(curvature, jnp.where(is_long, above, 0))
+    above = now.value - last.value - dot(move, last.gradient) - noise
+    is_real = (unit > eps ** (1 / 3) * max_norm(last.x)) | (above > most_noise)
+    steepest = jnp.maximum(curvature, jnp.where(is_real, 2 * above * eta / unit / unit, 0))
     accepted = (steepest <= _UNSTABLE * square) & jnp.isfinite(change) & jnp.isfinite(now.value)
 
     best = jnp.where(change > 0, jnp.abs(curvature) / change, jnp.inf)  # as a multiple of η
@@ -88,7 +91,8 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         value = extras.value("adaptive_momentum", params, extra)
         within = hooked(prox, state.inner.memory, extra)
         now = trees.cast_like(Visit(params, grads, value), state.last)
-        accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now)))
+        noise = jnp.asarray(extra.get(MOST_NOISE, jnp.inf), state.eta.dtype)
+        accepted, eta = _judge(*jax.lax.stop_gradient((state.eta, state.last, now, noise)))
         size, slope = jax.lax.stop_gradient((max_norm(now.x), max_norm(now.gradient)))
         first = FIRST_MOVE * jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
         accepted, eta = accepted | (state.eta == 0), jnp.where(state.eta == 0, first, eta)
@@ -98,11 +102,13 @@ def adaptive_proximal(prox: Prox) -> optax.GradientTransformationExtraArgs:
         _, lead, point, descent = advance_within(
             within, Coefficients(jnp.ones_like(eta), eta, eta), lead, base.gradient, base.x
         )
-        # Momentum from an infeasible base would not shrink with η, and could be refused for ever.
-        mu = jnp.where((dot(descent, lead) > 0) | ~accepted, 0, jnp.ones_like(eta))
-        lead = trees.combine((mu, lead))
+        # A step that is only a guess gets no momentum, so that f's value can tell against it.
+        is_guess = ~accepted | (state.eta == 0)
+        mu = jnp.where((dot(descent, lead) > 0) | is_guess, 0, jnp.ones_like(eta))
+        # A short step from outside the set may never find its way back into f's domain.
+        ahead = prox.feasible(trees.combine((1, point), (mu, lead)))
+        lead = trees.subtract(ahead, point)
         inner = ProximalState(optax.safe_increment(state.inner.count), lead, point, descent)
-        move = trees.add(trees.subtract(point, now.x), lead)
-        return move, AdaptiveProximalState(mu, eta, base, inner)
+        return trees.subtract(ahead, now.x), AdaptiveProximalState(mu, eta, base, inner)
 
     return optax.GradientTransformationExtraArgs(init, update)

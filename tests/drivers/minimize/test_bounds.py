@@ -1,6 +1,7 @@
 """`minimize` in a box, against closed forms and SciPy."""
 
 import warnings
+from functools import partial
 
 import chex
 import jax
@@ -160,10 +161,41 @@ def test_bad_bounds_are_named(options, error, message):
         vopt.minimize(lambda x: x @ x, [0.5, 0.5], **options)
 
 
-def test_a_bounded_method_is_found_inside_a_chain():
-    chained = optax.chain(vopt.quasi_newton(bounds=(0, None)))
+@pytest.mark.parametrize("wrap", [optax.chain, partial(optax.masked, mask=True)])
+def test_a_bounded_method_is_found_inside_a_wrapper(wrap):
+    chained = wrap(vopt.quasi_newton(bounds=(0, None)))
     found = vopt.minimize(
         lambda x: jnp.sqrt(x[0]) + (x[1] - 2) ** 2, [0.1, 9.0], bounds=(0, None), optimizer=chained
     )
     assert found.status == vopt.Status.CONVERGED
     assert_allclose(found.x, [0, 2], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("given", "answer"),
+    [
+        ({"prox": optax.projections.projection_non_negative}, [0, 0.5, 3]),
+        ({"prox": optax.projections.projection_hypercube}, [0, 0.5, 1]),
+        ({"prox": partial(optax.projections.projection_linf_ball, scale=2)}, [-2, 0.5, 2]),
+        ({"prox": partial(optax.projections.projection_box, lower=1, upper=2)}, [1, 1, 2]),
+        ({"bounds": [(1, 2)]}, [1, 1, 2]),
+    ],
+)
+def test_other_ways_to_write_a_box_get_the_method_for_bounds(given, answer):
+    def f(x):
+        return jnp.sum(np.array([1e8, 1, 1e-4]) * (x - np.array([-3, 0.5, 3])) ** 2)
+
+    found = vopt.minimize(f, np.full(3, 1.0), **given)
+    assert (found.status, found.evaluations < 60) == (Status.CONVERGED, True)
+    assert_allclose(found.x, answer, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "counts", [[191, 0, 66, 0, 8, 0], [90, 9, 1, 0, 0, 0], [10, 5, 0, 0, 3, 0]]
+)
+def test_counts_of_zero_on_the_simplex(counts):
+    counts, simplex = np.array(counts, float), optax.projections.projection_simplex
+    found = vopt.minimize(lambda p: -xlogy(counts, p).sum(), np.full(6, 1 / 6), prox=simplex)
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, counts / counts.sum(), atol=1e-6)

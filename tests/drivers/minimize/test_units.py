@@ -74,3 +74,35 @@ def test_entries_that_move_one_after_another_keep_their_units():
     found = vopt.minimize(rosenbrock, jnp.zeros(300))
     assert found.status == Status.CONVERGED
     assert_allclose(found.x, 1, atol=1e-6)
+
+
+def test_an_offset_that_starts_far_too_small_in_float32(float32):
+    def power_law(p):
+        return p[0] * jnp.linspace(100, 1e4, 60) ** p[1] + p[2]
+
+    assert_allclose(fit(power_law, [5, 1.5, 3e4], [1.0, 1, 1]).x, [5, 1.5, 3e4], rtol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("centre", "width"), [(5000, 400), (1.7e9, 3600), (1.7e9, 600)])
+def test_a_width_that_starts_far_too_narrow_is_found_or_not_converged(centre, width):
+    t = centre + width * jnp.linspace(-5, 5, 60)
+
+    def peak(p):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    found = fit(peak, [100, centre, width, 20], [1, centre + 0.3 * width, 1, 1])
+    assert found.status != Status.CONVERGED or found.value < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("truth", [(200, 0.1), (1000, 5), (0.03, 4000), (1, 1000)])
+def test_unequal_units_under_a_prox_give_no_false_minimum(truth, tol):
+    t, (rate, half) = truth[1] * jnp.linspace(0.1, 10, 60), truth
+    prox = vopt.geometry.penalty(lambda x: 0.0, lambda x, _: x.clip(0))
+
+    def f(p, t, y):
+        return jnp.sum((p[0] * t / (p[1] + t) - y) ** 2)
+
+    found = vopt.minimize(f, [1.2 * rate, 0.8 * half], args=(t, rate * t / (half + t)), prox=prox)
+    assert found.status != Status.CONVERGED or np.allclose(found.x, truth, rtol=1e-2)

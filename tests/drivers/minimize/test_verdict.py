@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -57,7 +56,7 @@ SADDLES = {
     "under a prox": (
         lambda x: jnp.sum((x**2 - 1) ** 2),
         [0, 0],
-        {"prox": optax.projections.projection_non_negative},
+        {"prox": geometry.penalty(lambda x: 0.0, lambda x, _: x.clip(0))},
     ),
     "sphere": (lambda x: jnp.arange(3.0) @ x**2, [0, 0.6, 0.8], {"manifold": geometry.sphere()}),
     "among many": (

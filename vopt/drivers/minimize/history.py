@@ -17,7 +17,7 @@ _GAIN = 0.01  # the share of f that counts as progress in the face of noise
 
 
 class History(NamedTuple):
-    """Its values are ranks, as a `Point` has them."""
+    """Its values are ranks, as a `Point` has them, but for the first."""
 
     best: Point
     first: jax.Array
@@ -75,7 +75,7 @@ def noted(history: History, new: Point, step: jax.Array) -> History:
     contradiction = jax.lax.cond(new.is_finite & ~is_tied, contradicts, lambda: False)
     return History(
         best=optax.tree.where(wins | (step == 0), new, best),
-        first=jnp.where(step == 0, new.rank, history.first),
+        first=jnp.where(step == 0, new.value, history.first),
         lowest=lowest,
         flattest=jnp.where(is_flatter, new.steepness, history.flattest),
         improved_at=jnp.where(is_lower | is_flatter, step, history.improved_at),

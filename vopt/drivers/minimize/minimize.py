@@ -2,9 +2,9 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from vopt._core import checks, programs, trees
 from vopt._core.protocols import MOST_NOISE, Constrained, implementing, learner_of_metric
@@ -32,7 +32,7 @@ def _default_method(constraint: Constraint | None) -> Optimizer:
 
 def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
     constrained = implementing(Constrained, state)
-    if any(map(trees.is_masked, jax.tree.leaves(constrained, is_leaf=trees.is_masked))):
+    if implementing(optax.MaskedNode, constrained):
         raise ValueError(
             "minimize with a prox or manifold for a part of x, as through optax.partition, "
             "is not supported. Use vopt.run."
@@ -117,9 +117,8 @@ def minimize(
     x0 = loss.x0
     if bounds is not None and (prox is not None or manifold is not None):
         raise ValueError("bounds together with prox or manifold is not supported. Choose one.")
-    constraint = choose(
-        prox if bounds is None else boxes.box(*boxes.sides(bounds, depth=2)), manifold
-    )
+    prox = boxes.recognised(prox) if bounds is None else boxes.box(*boxes.sides(bounds, depth=2))
+    constraint = choose(prox, manifold)
     optimizer = _default_method(constraint) if optimizer is None else optimizer
     checks.transform("optimizer", optimizer)
     tol = None if tol is None else checks.non_negative("tol", tol)
@@ -131,7 +130,7 @@ def minimize(
 
     def update(x: PyTree, state: PyTree, *found: PyTree) -> tuple[PyTree, PyTree]:
         value, grad, noise = found
-        extra = {MOST_NOISE: noise} if learner_of_metric(state) else {}
+        extra = {MOST_NOISE: noise} if learner_of_metric(state) or constraint else {}
         return updates.update(loss.value, optimizer, x, state, value, grad, **extra)
 
     objective = capturing.capture(loss, constraint, init.code.shapes)

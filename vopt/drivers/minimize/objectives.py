@@ -196,8 +196,21 @@ class Composite(Free):
 
     def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
         """Entries that the map holds on a kink stay there, and no step reaches another kink."""
-        length, steepness = max_norm(move), max_norm(self.uphill(x, grad))
-        eta, z, y = self._trial_step(x, grad, length / steepness)
+
+        def in_moves(tree: PyTree) -> jax.Array:
+            return max_norm(jax.tree.map(jnp.divide, tree, move))
+
+        def shorten(trial: tuple[jax.Array, PyTree, PyTree]) -> tuple[jax.Array, PyTree, PyTree]:
+            return self._trial_step(x, grad, trial[0] / overshoot(trial) / 2)
+
+        def overshoot(trial: tuple[jax.Array, PyTree, PyTree]) -> jax.Array:
+            return in_moves(trees.subtract(trial[2], x))
+
+        eta, z, y = jax.lax.while_loop(
+            lambda trial: (overshoot(trial) > 1) & (trial[0] > 0),
+            shorten,
+            self._trial_step(x, grad),
+        )
         out, back = (
             trees.subtract(self.prox(trees.combine((1, z), (sign, move)), eta), y)
             for sign in (1, -1)
@@ -212,8 +225,8 @@ class Composite(Free):
 
         def uphill(near: PyTree, near_grad: PyTree) -> PyTree:
             near_grad = where_free(near_grad, grad)
-            change = max_norm(trees.subtract(near_grad, grad))
-            return where_free(self.uphill(near, near_grad, length / (steepness + change)), zeros)
+            longest = 1 / (1 / eta + in_moves(trees.subtract(near_grad, grad)))
+            return where_free(self.uphill(near, near_grad, longest), zeros)
 
         return where_free(out, zeros), uphill
 

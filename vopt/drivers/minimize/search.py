@@ -15,7 +15,7 @@ from vopt._core.protocols import learner_of_metric, replacing, reported_point
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers import host
-from vopt.drivers.long_loop import in_legs
+from vopt.drivers.long_loop import in_any_run, in_legs
 from vopt.drivers.minimize import tolerance, verdict
 from vopt.drivers.minimize.history import History, noted
 from vopt.drivers.minimize.newton import Newton
@@ -106,7 +106,8 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
     if not objective.has_feasible_iterates:
 
         def at_reported_point(search: Search) -> Search:
-            return _with_point(search, objective.point(reported_point(search.state, search.x)))
+            x = trees.choose(search.steps == 0, task.x0, reported_point(search.state, search.x))
+            return _with_point(search, objective.point(x))
 
         search = jax.lax.cond(is_due, at_reported_point, lambda search: search, search)
     point, history, steps = search.point, search.history, search.steps
@@ -124,7 +125,8 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
     x, x0, before = map(trees.as_vector, (point.x, task.x0, search.window.x))
     gradient = trees.as_vector(objective.uphill(point.x, point.grad))
     eps = trees.precision((point.x, point.value))
-    within = tolerance.at(x, x0, gradient, (history.first, point.rank), metric, task.tol, eps)
+    values, found = (history.first, point.value), search.findings
+    within = tolerance.at(x, x0, gradient, values, metric, found.most_reach, task.tol, eps)
     gain = search.window.lowest - history.lowest
     is_at_rest = is_window_over & (within.excess(x - before, gain) <= 1)
     if learner:
@@ -142,13 +144,7 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
     is_affordable = (search.evaluations - steps <= steps + 1) | (failure != _RUNNING)
     is_wanted = is_due & (is_at_rest | has_stalled) & is_low & is_affordable & ~has_diverged
     is_wanted, has_stalled, failure = trees.once((is_wanted, has_stalled, failure))
-    stage = jnp.where(is_wanted, verdict.NEWTON, search.findings.stage)
-    so_far = (
-        search.findings._replace(
-            stage=stage, is_from_zero=search.findings.is_from_zero & ~is_wanted
-        ),
-        search.evaluations,
-    )
+    so_far = trees.choose(is_wanted, verdict.begun(found), found), search.evaluations
 
     def go_on_with_verdict() -> tuple[Findings, jax.Array]:
         advance = Verdict(objective, point, within, metric, steps, has_stalled).advance
@@ -158,7 +154,10 @@ def _iterate(task: Task, has_time: Callable[[jax.Array], jax.Array], search: Sea
             so_far,
         )
 
-    found, evaluations = jax.lax.cond(stage < verdict.IDLE, go_on_with_verdict, lambda: so_far)
+    is_open = in_any_run(so_far[0].stage < verdict.IDLE)
+    found, evaluations = jax.lax.cond(is_open, go_on_with_verdict, lambda: so_far)
+    stage = jnp.where(found.stage == verdict.RESCALED, verdict.NEWTON, found.stage)
+    found = found._replace(stage=stage)  # the next pass gives that verdict its new spacings
 
     # Go on from a way down. Without a metric that takes a fresh start, which pays only after a
     # stall. A metric that stalls may be wrong, and is forgotten for as long as that brings a gain.
@@ -233,7 +232,9 @@ def _before_start(task: Task) -> Search:
         history=History(unknown, highest, highest, infinity, none, long_ago, none, highest),
         window=Mark(none, x0, highest),
         restart=Mark(none, None, highest),
-        findings=Findings(idle, none, newton, no, zero, x0, zero, none, none, no),
+        findings=Findings(
+            idle, none, newton, no, zero, x0, zero, none, none, no, vector + infinity, none
+        ),
         steps=before,
         evaluations=none,
         status=running,

@@ -15,7 +15,7 @@ from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
 
 _ROUNDINGS = 4  # of x, which no search can undo
-_WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
+WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
 
 class Tolerance(NamedTuple):
@@ -42,7 +42,7 @@ class Tolerance(NamedTuple):
         """For differences of gradients. It balances rounding against the change of the Hessian."""
         eps, root = self.eps, self.eps**0.5
         share = jnp.sqrt(eps * jnp.maximum(max_norm(self.size / self.unit), 1))
-        share = jnp.minimum(_ROUNDINGS * share, max(_WIDEST, root))
+        share = jnp.minimum(_ROUNDINGS * share, max(WIDEST, root))
         return jnp.maximum(share * self.unit, min(_NARROWEST * eps, root) * self.size)
 
     def excess(self, step: jax.Array, decrease: jax.Array) -> jax.Array:
@@ -67,10 +67,11 @@ def at(
     gradient: jax.Array,
     values: tuple[jax.Array, jax.Array],
     metric: Metric | None,
+    most_reach: jax.Array,
     tol: Scalar,
     eps: float,
 ) -> Tolerance:
-    """`values` are f at x0 and at x. Without a metric, all unknowns are taken to share a unit."""
+    """`values` are f at x0 and at x. Without a metric, unknowns share a unit up to `most_reach`."""
     size, fall = jnp.abs(x), jnp.abs(values[0] - values[1]).astype(x.dtype)
     value, reach = jnp.abs(values[1]).astype(x.dtype), max_norm(x - x0)
     if metric is not None:
@@ -78,6 +79,6 @@ def at(
         way = jnp.fmin(max_norm((x - x0) / width), jnp.sqrt(2 * fall))
         reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
-    reach = jnp.where(is_known, reach, jnp.where(size > 0, size, 1))
+    reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
     blur = _ROUNDINGS * eps * jnp.sum(jnp.abs(gradient) * size)
     return Tolerance(tol, eps, size, jnp.abs(x0), reach, value, fall, blur)

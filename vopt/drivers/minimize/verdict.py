@@ -8,7 +8,6 @@ Each call of `Verdict.advance` takes one evaluation, so that the search can paus
 are in units of the spacing of the differences, and gradients are changes of f over such a unit.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -19,17 +18,18 @@ import optax
 
 from vopt._core import trees
 from vopt._core.protocols import Metric
-from vopt._core.types import PyTree
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm, pseudo_random
 from vopt.drivers.minimize import newton as conjugate_gradients
 from vopt.drivers.minimize.newton import Newton
 from vopt.drivers.minimize.objectives import Free, Point
-from vopt.drivers.minimize.tolerance import Tolerance
+from vopt.drivers.minimize.tolerance import WIDEST, Tolerance
 
 # The stages in order. After Newton's equation come the rays: against slopes that do not turn, along
 # Newton's step, and three along the axes of unknowns that f seems not to depend on.
 NEWTON, SLOPES, NEWTON_RAY, TO_ZERO, UPWARD, DOWNWARD = np.arange(6, dtype=np.int32)
-IDLE, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(6, 11, dtype=np.int32)  # and the outcomes
+# And the outcomes. After RESCALED the verdict has to begin again, with other spacings.
+IDLE, RESCALED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(6, 12, dtype=np.int32)
 
 _RADIUS = 8  # in tolerances, the longest Newton step that needs no ray
 # The factor by which it must be shorter than its arbitrary start, for a few unknowns and for more.
@@ -43,7 +43,9 @@ _NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slop
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST_RAY = 1.5  # as a power of 1/eps
-_MOST_AXES = 8  # flat unknowns that are tried one by one, after all together
+_MOST_AXES = 8  # doubtful unknowns that are tried one by one, after all together
+# The factor by which a spacing may be off, that by which it can be seen to be, and the attempts.
+_MISFIT, _MOST_SHRINKING, _MOST_RESCALINGS = 4, 10, 8
 _BOTH_SIDES = 0b110  # of an axis, as bits for its three rays
 
 
@@ -55,9 +57,16 @@ class Findings(NamedTuple):
     noise: jax.Array  # in the values of f
     lowest: PyTree  # the lowest point on the rays
     drop: jax.Array  # of f there, or −1 if there is none
-    axis: jax.Array  # the flat unknown that is being tried, or −1 for all of them
+    axis: jax.Array  # the doubtful unknown that is being tried, or −1 for all of them
     rises: jax.Array  # on which of its rays f has risen
     has_faded: jax.Array  # whether f had a slope on one of them where it showed no change
+    most_reach: jax.Array  # of each unknown, once a spacing has proved too wide
+    rescalings: jax.Array
+
+
+def begun(found: Findings) -> Findings:
+    fresh: dict[str, PyTree] = {"stage": NEWTON, "is_from_zero": False, "rescalings": 0}
+    return trees.cast_like(found._replace(**fresh), found)
 
 
 class _Probe(NamedTuple):
@@ -70,8 +79,10 @@ class _Probe(NamedTuple):
     slopes: tuple[jax.Array, jax.Array]  # along the move, at its two ends
 
 
-def _first_that_holds(*cases: tuple[jax.Array, jax.Array], otherwise: jax.Array) -> jax.Array:
-    return functools.reduce(lambda later, case: jnp.where(*case, later), reversed(cases), otherwise)
+def _first_that_holds(*cases: tuple[jax.Array, Scalar], otherwise: Scalar) -> jax.Array:
+    for condition, stage in reversed(cases):
+        otherwise = jnp.where(condition, stage, otherwise)
+    return otherwise
 
 
 class Verdict:
@@ -106,11 +117,18 @@ class Verdict:
             residual = self.metric.times(residual / self.spacing) / self.spacing
         return jnp.where(self.start != 0, residual / max_norm(residual), 0)
 
-    def _flat(self, newton: Newton) -> jax.Array:
-        """The unknowns that could change by their whole size, and f would hardly curve."""
-        level = self.eps**0.5 * self.within.value + jnp.finfo(self.x.dtype).tiny / self.eps**2
-        spacings = self.size / self.spacing
-        return (self.start != 0) & (newton.response * spacings * spacings <= level)
+    def _doubtful(self, found: Findings) -> jax.Array:
+        """The unknowns to try along their axes: f would hardly curve over their whole size.
+
+        Where the arbitrary start was not undone, rounding may have hidden one from the solve:
+        one that is small beside its reach or, among many, one whose slope is left as it was.
+        """
+        within, newton, spacings = self.within, found.newton, self.size / self.spacing
+        curve = newton.response * spacings * spacings
+        is_flat = curve <= self.eps**0.5 * within.value + jnp.finfo(self.x.dtype).tiny / self.eps**2
+        is_left = jnp.abs(newton.residual - self.gradient) < jnp.abs(self.gradient) / 2
+        is_hidden = is_left if self.x.size > _MOST_AXES else curve <= within.value + within.fall
+        return (self.start != 0) & (is_flat | (found.is_from_zero & is_hidden))
 
     def _sloping(self, newton: Newton) -> jax.Array:
         """The unknowns whose slope does not turn within the radius, whatever the metric says."""
@@ -184,14 +202,34 @@ class Verdict:
         aim = self.x + self.spacing * jnp.where(length > 0, way / length * distance, 0)
         offset = jnp.where(stage == UPWARD, 1, -1) * jnp.abs(self.start) * self.size * 2**exponent
         on_axis = jnp.where(stage == TO_ZERO, self.x * 2**-exponent, self.x + offset)
-        is_tried = self._flat(newton) & ((found.axis < 0) | (self.index == found.axis))
+        is_tried = self._doubtful(found) & ((found.axis < 0) | (self.index == found.axis))
         aim = jnp.where(stage >= TO_ZERO, jnp.where(is_tried, on_axis, self.x), aim)
         probe = self._evaluate(aim)
 
         followed, has_ended = self._follow(found, probe, aim, distance / length)
         has_ended |= (distance >= end) | (exponent > -_LONGEST_RAY * math.log2(self.eps))
         found = optax.tree.where(stage == NEWTON, self._solve(found, probe), followed)
-        return self._next_stage(found, has_ended)
+        return self._unless_too_wide(probe, found, self._next_stage(found, has_ended))
+
+    def _unless_too_wide(self, probe: _Probe, found: Findings, following: Findings) -> Findings:
+        """The first difference shows how far each unknown has to go to change f. If a spacing is a
+        good part of that, it says nothing of the Hessian at x, and the verdict begins again."""
+        within, level = self.within, 2 * (self.within.value + self.within.fall)
+        reach = self.spacing * jnp.sqrt(level * jnp.abs(probe.move / probe.change))
+        reach = jnp.fmax(reach, self.spacing / _MOST_SHRINKING)
+        reach = jnp.where(probe.move != 0, reach, found.most_reach)
+        is_wide = _MISFIT * reach < jnp.minimum(within.unit, self.spacing / WIDEST)
+        # One that was too wide has made the others seem so, and these get their width back.
+        is_narrow = (found.most_reach <= within.unit) & (reach > _MISFIT * found.most_reach)
+        is_first = (found.stage == NEWTON) & (found.count == 1) & ~found.is_from_zero
+        is_off = is_first & (level > 0) & (is_wide | is_narrow).any()
+        again = begun(following)._replace(
+            stage=jnp.asarray(RESCALED),
+            count=0 * found.count,
+            most_reach=reach,
+            rescalings=found.rescalings + 1,
+        )
+        return trees.choose(is_off & (found.rescalings < _MOST_RESCALINGS), again, following)
 
     def _next_stage(self, found: Findings, has_ray_ended: jax.Array) -> Findings:
         stage, count, newton = found[:3]
@@ -220,12 +258,12 @@ class Verdict:
         is_smooth = _SMOOTH * max_norm(self.gradient) <= tolerances * response
         is_smooth &= response < jnp.inf
 
-        # Flat unknowns are tried together, and if f depends on them at all, then one by one.
-        is_flat, size = self._flat(newton), self.x.size
-        later = jnp.where(is_flat & (self.index > found.axis), self.index, size).min(initial=size)
-        flats, tried = is_flat.sum(), jnp.sum(is_flat & (self.index <= found.axis))
-        is_one, has_risen = (found.axis >= 0) | (flats == 1), found.rises > 0
-        has_next = (flats > 1) & (later < size) & (tried < _MOST_AXES) & (is_one | has_risen)
+        # Doubtful unknowns are tried together, and then one by one.
+        doubtful, size = self._doubtful(found), self.x.size
+        later = jnp.where(doubtful & (self.index > found.axis), self.index, size).min(initial=size)
+        doubts, tried = doubtful.sum(), jnp.sum(doubtful & (self.index <= found.axis))
+        is_one, has_risen = (found.axis >= 0) | (doubts == 1), found.rises > 0
+        has_next = (doubts > 1) & (later < size) & (tried < _MOST_AXES)
         is_plateau = is_one & has_risen & found.has_faded & (~found.rises & _BOTH_SIDES != 0)
 
         following = _first_that_holds(
@@ -234,7 +272,7 @@ class Verdict:
             ((stage < SLOPES) & self._sloping(newton).any(), SLOPES),
             ((stage < NEWTON_RAY) & leads_down, NEWTON_RAY),
             ((stage < TO_ZERO) & ~suffices & ~found.is_from_zero, NEWTON),
-            ((stage < TO_ZERO) & (flats > 0), TO_ZERO),
+            ((stage < TO_ZERO) & (doubts > 0), TO_ZERO),
             ((stage == TO_ZERO) | (stage == UPWARD), stage + 1),
             (is_plateau, PLATEAU),
             ((stage == DOWNWARD) & has_next, TO_ZERO),

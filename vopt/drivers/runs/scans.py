@@ -12,16 +12,10 @@ import optax
 
 from vopt._core import programs, trees
 from vopt.drivers import host
+from vopt.drivers.long_loop import in_any_run
 from vopt.drivers.progress import ticker
 from vopt.drivers.results import Status
-from vopt.drivers.runs.stepping import (
-    CapturedPlan,
-    Position,
-    Record,
-    in_any_run,
-    is_sound,
-    last_good,
-)
+from vopt.drivers.runs.stepping import CapturedPlan, Position, Record, is_sound, last_good
 
 _LONGEST_IDLE_SCAN = 2**16  # after `until` has held, each turn of a scan still costs a little
 

@@ -16,6 +16,7 @@ from vopt._core import passengers, programs, protocols, trees
 from vopt._core.programs import Program
 from vopt._core.types import Optimizer, PyTree, Scalar
 from vopt.drivers import updates
+from vopt.drivers.long_loop import in_any_run
 from vopt.drivers.objective import Loss, traceable
 from vopt.drivers.runs.batches import Batch, Chunk
 
@@ -173,17 +174,6 @@ class Plan:
             stops = self._stops(self.until, x, value, grad)
             following = optax.tree.where(stops, position, following)._replace(is_done=stops)
         return Step(following, is_sound(value, is_skipped), record)
-
-
-@jax.custom_batching.custom_vmap
-def in_any_run(flag: jax.Array) -> jax.Array:
-    """The flag, or under vmap whether any run has it. Only such a one lets a loop skip work."""
-    return flag
-
-
-@in_any_run.def_vmap
-def _(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_run(flags.any(0)), False
 
 
 _Replay: TypeAlias = tuple[Position, Position, jax.Array]  # the last good, the next, and "go on"
