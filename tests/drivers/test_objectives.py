@@ -138,3 +138,18 @@ def test_the_default_adjoint_is_minimised_and_names_the_cure_for_more():
     assert vopt.minimize(misfit(solve, 0.7), 1.0).status == Status.CONVERGED
     with pytest.raises(TypeError, match=r"adjoint=diffrax\.ForwardMode\(\)"):
         jax.make_jaxpr(jax.grad(lambda c: vopt.minimize(misfit(solve, c), 1.0).x))(0.7)
+
+
+def doubled_in_a_loop(x):
+    return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
+
+
+@pytest.mark.parametrize(
+    ("inner", "slope"), [(jax.nn.relu, 1), (doubled_in_a_loop, 2)], ids=["rule", "one way"]
+)
+def test_vmap_over_numpy_data_under_jit(inner, slope):
+    def end(data):
+        return vopt.run(lambda x, d: inner(x * d), 1.0, optax.sgd(0.1), 1, args=(data,)).x
+
+    data = np.array([1.0, 2.0])
+    assert_allclose(jax.jit(lambda: jax.vmap(end)(data))(), 1 - 0.1 * slope * data)

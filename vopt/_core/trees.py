@@ -120,6 +120,11 @@ def value_and_grad(f: Callable[[PyTree], jax.Array], x: PyTree) -> tuple[jax.Arr
     return value, optax.tree.conj(grad)
 
 
+def for_a_rule(tree: PyTree) -> PyTree:
+    """The same values. Under jit, a `custom_jvp` fails on a NumPy array straight from `vmap`."""
+    return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
 @jax.custom_jvp
 def with_slope_of(moving: PyTree, x: PyTree) -> PyTree:
     """x, bit for bit, with the derivatives of a point that equals it but for rounding."""

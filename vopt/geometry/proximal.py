@@ -255,7 +255,7 @@ def group_l1(weight: PyTree, *, axis: int | tuple[int, ...] | None = -1) -> Prox
 def _matrices(x: jax.Array) -> jax.Array:
     if x.ndim < 2:
         raise ValueError(f"nuclear_norm needs matrices, but a parameter has shape {x.shape}.")
-    return x
+    return trees.for_a_rule(x)
 
 
 def _shrink_spectrum(x: jax.Array, by: jax.Array) -> jax.Array:

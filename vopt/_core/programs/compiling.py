@@ -13,7 +13,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import PyTreeDef
 
-from vopt._core import checks
+from vopt._core import checks, trees
 from vopt._core.programs.capturing import Program, capture, types_of
 from vopt._core.programs.operations import OWN_FUNCTIONS
 from vopt._core.programs.primitives import Trait
@@ -83,7 +83,7 @@ def compiled_runner(
         leaves, structure = jax.tree.flatten(args)
         key = structure, tuple(static.items())
         if not is_final and _has_rules(args) and checks.is_out_of_reach(leaves):
-            return _differentiated_afresh(kept(*key), build(*key))(*leaves)
+            return _differentiated_afresh(kept(*key), build(*key))(*trees.for_a_rule(leaves))
         return kept(*key)(*leaves)
 
     OWN_FUNCTIONS[name] = call

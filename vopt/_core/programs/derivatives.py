@@ -14,7 +14,7 @@ import numpy as np
 from vopt._core.programs.capturing import Code, Program, capture
 from vopt._core.programs.compiling import of_moving
 from vopt._core.programs.primitives import Trait
-from vopt._core.trees import as_pairs, from_pairs
+from vopt._core.trees import as_pairs, for_a_rule, from_pairs
 from vopt._core.types import PyTree
 
 _Function = Callable[[PyTree], PyTree]
@@ -108,6 +108,7 @@ def may_be_one_way(program: Program, x: PyTree, *args: PyTree) -> bool:
 
 def in_both_modes(program: Program, *args: PyTree) -> PyTree:
     """program(*args), which can be differentiated in both modes if it can in one."""
+    given = for_a_rule([*program.code.takes.flatten_up_to(args), *program.captured])
     # A derivative rule may index its arguments with a tracer, which NumPy's arrays refuse.
-    inputs = map(jnp.asarray, [*program.code.takes.flatten_up_to(args), *program.captured])
+    inputs = map(jnp.asarray, given)
     return program.code.gives.unflatten(_call(program.code, *inputs))

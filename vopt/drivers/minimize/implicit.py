@@ -71,4 +71,4 @@ def as_root(
     def residual(theta: _Theta, x: PyTree) -> tuple[jax.Array, PyTree]:
         return read(programs.Program(theta, code), x)
 
-    return _root(residual, program.captured, x, value, widths)
+    return _root(residual, trees.for_a_rule(program.captured), x, value, widths)
