@@ -18,6 +18,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_disable_most_optimizations", False)  # these run for long
 out, folder, runs, steps, *cluster = sys.argv[1:]
 if cluster:
+    jax.config.update("jax_enable_compilation_cache", False)  # as the manual asks of a CPU cluster
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 problem = vopt.problems.rosenbrock(30)
