@@ -122,7 +122,7 @@ def value_and_grad(f: Callable[[PyTree], jax.Array], x: PyTree) -> tuple[jax.Arr
 
 def for_a_rule(tree: PyTree) -> PyTree:
     """The same values. Under jit, a `custom_jvp` fails on a NumPy array straight from `vmap`."""
-    return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, jax.core.Tracer) else x, tree)
+    return jax.tree.map(lambda x: jax.device_put(x) if checks.is_traced(x) else x, tree)
 
 
 @jax.custom_jvp

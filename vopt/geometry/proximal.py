@@ -49,9 +49,13 @@ class Prox:
 
     def feasible(self, x: PyTree) -> PyTree:
         """The nearest point at which the penalty is finite, as vopt's own are everywhere."""
-        if getattr(self.apply, "func", None) is _apply_to_leaves:
-            return x
-        return self(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
+        is_own = getattr(self.apply, "func", None) is _apply_to_leaves
+        return x if is_own else nearest_feasible(self, x)
+
+
+def nearest_feasible(prox: ProximalMap, x: PyTree) -> PyTree:
+    """As its step tends to 0, a proximal map projects on the domain of its penalty."""
+    return prox(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
 
 
 def no_penalty(x: PyTree) -> float:

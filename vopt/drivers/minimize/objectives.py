@@ -18,6 +18,7 @@ from vopt._core.vectors import max_norm, sum_norm
 from vopt.drivers.minimize import implicit
 from vopt.drivers.minimize.implicit import Minimum, Widths
 from vopt.geometry import boxes
+from vopt.geometry.proximal import nearest_feasible
 
 Uphill = Callable[[PyTree, PyTree], PyTree]  # of a point and the gradient of f there
 
@@ -158,7 +159,7 @@ class Composite(Free):
     has_feasible_iterates: ClassVar[bool] = False
 
     def feasible(self, x: PyTree) -> PyTree:
-        return self.prox(x, jnp.finfo(trees.real_dtype(x)).tiny ** 0.5)
+        return nearest_feasible(self.prox, x)
 
     def total(self, x: PyTree, value: jax.Array) -> jax.Array:
         return value if self.penalty is None else value + jnp.asarray(self.penalty(x), value.dtype)

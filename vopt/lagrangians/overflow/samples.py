@@ -92,7 +92,7 @@ class Samples:
             in_range, gap = jnp.abs(logs) < huge, logs - logs[..., :1]
             beyond = jnp.where(gap == 0, jnp.sign(relative.changes) * huge / 2, gap)
             drift = jnp.where(in_range & in_range[..., :1], drift, beyond)
-        return Factor(once(bounded(plain.first)), scales.once(drift), is_exponential=True)
+        return Factor(once(bounded(plain.first)), once(drift), is_exponential=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
