@@ -24,6 +24,7 @@ class _Descent(NamedTuple):
     s: jax.Array
     slope: jax.Array  # g + H·s
     residual: jax.Array  # the whole gradient
+    square: jax.Array  # of its norm
     direction: jax.Array
     done: jax.Array
     products: jax.Array
@@ -50,12 +51,13 @@ def _descend(
         s, slope = at.s + move * d, at.slope + move * Hd
         radius = jnp.sqrt(offset + length**2)
         residual = slope + term.shift(radius) * s
-        beta = residual @ (residual - at.residual) / (at.residual @ at.residual)
+        square = residual @ residual
+        beta = residual @ (residual - at.residual) / at.square
         # After an escape the old direction is no longer conjugate to anything.
         beta = jnp.where((beta > 0) & jnp.isfinite(beta) & (at.products > 0), beta, 0)
         scale = gradient_norm + radius * (term.shift(radius) + norm(Hd))
-        done = norm(residual) <= tolerance * scale
-        return _Descent(s, slope, residual, beta * at.direction - residual, done, at.products + 1)
+        direction, done = beta * at.direction - residual, jnp.sqrt(square) <= tolerance * scale
+        return _Descent(s, slope, residual, square, direction, done, at.products + 1)
 
     return jax.lax.while_loop(
         lambda at: ~at.done & (at.products < budget) & jnp.isfinite(at.s[0]), iterate, start
@@ -64,6 +66,7 @@ def _descend(
 
 class _Probe(NamedTuple):
     residual: jax.Array
+    square: jax.Array  # of its norm
     direction: jax.Array
     energy: jax.Array
     margin: jax.Array
@@ -81,23 +84,25 @@ def _negative_direction(
     slack = jnp.finfo(like.dtype).eps ** 0.5
 
     def iterate(at: _Probe) -> _Probe:
-        d, square = at.direction, at.residual @ at.residual
-        Hd = product(d)
+        d, Hd = at.direction, product(at.direction)
         # The margin keeps rounding error, and a singular H + λI, from passing for negative.
-        margin = jnp.where(at.products == 0, slack * (shift + norm(Hd) / norm(d)), at.margin)
+        margin = jax.lax.cond(
+            at.products == 0, lambda: slack * (shift + norm(Hd) / norm(d)), lambda: at.margin
+        )
         image = Hd + (shift + margin) * d
         energy = d @ image
-        residual = at.residual - square / energy * image
-        following = jnp.where(energy > 0, residual + residual @ residual / square * d, d)
-        return _Probe(residual, following, energy, margin, at.products + 1)
+        residual = at.residual - at.square / energy * image
+        square = residual @ residual
+        following = jnp.where(energy > 0, residual + square / at.square * d, d)
+        return _Probe(residual, square, following, energy, margin, at.products + 1)
 
     def unfinished(at: _Probe) -> jax.Array:
-        return (at.energy > 0) & (norm(at.residual) > unseen) & (at.products < budget)
+        return (at.energy > 0) & (at.square > unseen**2) & (at.products < budget)
 
     noise = pseudo_random(like)
-    start = _Probe(noise, noise, jnp.ones_like(shift), shift, jnp.int32(0))
+    start = _Probe(noise, noise @ noise, noise, jnp.ones_like(shift), shift, jnp.int32(0))
     end = jax.lax.while_loop(unfinished, iterate, start)
-    return jnp.where(end.energy < 0, end.direction, 0), norm(end.residual) <= unseen
+    return jnp.where(end.energy < 0, end.direction, 0), end.square <= unseen**2
 
 
 _Attempt = tuple[_Descent, jax.Array, jax.Array]  # with what its probe found, and its number
@@ -132,6 +137,6 @@ def minimise(
         at, _, rounds = carry
         return ((rounds == 0) | at.direction.any()) & (rounds < _MAX_ESCAPES) & (budget > 0)
 
-    start = _Descent(jnp.zeros_like(g), g, g, -g, jnp.array(False), jnp.int32(0))
+    start = _Descent(jnp.zeros_like(g), g, g, g @ g, -g, jnp.array(False), jnp.int32(0))
     end, is_positive, _ = jax.lax.while_loop(unfinished, attempt, (start, start.done, jnp.int32(0)))
     return end.s, end.done & ~end.direction.any(), is_positive
