@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from jax.experimental.ode import odeint
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
@@ -78,6 +79,56 @@ def test_fits_with_time_stamps_and_plateaus(model, truth, t, start):
     found = vopt.minimize(lambda p: jnp.sum((model(p, t) - model(truth, t)) ** 2), list(start))
     assert found.status == Status.CONVERGED
     assert found.value < 1e-8
+
+
+def test_a_slope_that_starts_far_too_large(tol):
+    """The fall from such a start dwarfs all that is left to gain. A bound lies within a spacing."""
+
+    def misfit(p, t, y):
+        return jnp.sum((p[0] * t + p[1] - y) ** 2)
+
+    rng = np.random.default_rng(0)
+    for origin in tol ** -rng.uniform(1, 1.4, 40):
+        t, y = origin * np.linspace(1, 2, 20), np.linspace(0, 1, 20) + rng.normal(0, 0.5, 20)
+        found = vopt.minimize(misfit, [1, 1], args=(t, y), bounds=(0, None))
+        least = scipy.optimize.nnls(np.c_[t / origin, np.ones(20)], y)[1] ** 2
+        assert found.status != Status.CONVERGED or found.value < 1.01 * least
+
+
+def test_a_line_on_raw_years_in_float32(float32):
+    t, rng = 17_400 + np.linspace(0, 17, 60), np.random.default_rng(0)
+    for y in 370 * (t - t[0]) + rng.normal(size=(10, 60)):
+        found = vopt.minimize(lambda p, y: jnp.sum((p[0] * t + p[1] - y) ** 2), [1, 1], args=(y,))
+        assert_allclose(found.x[0], 370, rtol=0.01)
+
+
+def test_a_peak_that_has_left_the_data_is_no_minimum():
+    def peak(p, t):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    def misfit(p, t, y):
+        return jnp.sum((peak(p, t) - y) ** 2)
+
+    t, rng = 3e6 + np.linspace(-15, 15, 60), np.random.default_rng(0)
+    for height in 10 ** rng.uniform(-3, 4, 40):
+        y, start = peak([height, 3e6 + 1, 3, height / 5], t), [1, 3e6 + 2 * rng.normal(), 1, 1]
+        found = vopt.minimize(misfit, start, args=(t, y), max_steps=500)
+        assert found.status != Status.CONVERGED or np.ptp(peak(found.x, t)) > 0
+
+
+def test_true_valleys_and_hinges_converge_near_the_start(tol):
+    def valley(p, t, y):
+        return jnp.sum((p[0] * t + p[1] * t + p[2] - y) ** 2)
+
+    def hinge(p, t, y):
+        return jnp.sum(jax.nn.relu(1 - p[0] * (t + 4) - p[1] * y - p[2]) ** 2)
+
+    for t, y in np.random.default_rng(0).normal(size=(12, 2, 30)):
+        assert vopt.minimize(hinge, -t[:3], args=(t, y)).status == Status.CONVERGED
+        found = vopt.minimize(valley, t[:3], args=(t, y))
+        assert found.status == Status.CONVERGED
+        assert abs(found.x).max() < 10
+        assert_allclose([found.x[:2].sum(), found.x[2]], np.polyfit(t, y, 1), atol=10 * tol)
 
 
 @pytest.mark.parametrize("start", [1.0, 900.0])

@@ -94,7 +94,8 @@ class Bounded(Free):
         """Entries that are pressed against a bound are held, and the others move away from one."""
         box = boxes.fit(self.bounds, x)
         held = jax.tree.map(lambda flag, a, b: flag | (a == b), box.binds(x, grad), *box)
-        inward = jax.tree.map(lambda out, d: jnp.where(out, -d, d), box.blocks(x, move), move)
+        is_cut_short = box.blocks(trees.add(x, move), move)
+        inward = jax.tree.map(lambda out, d: jnp.where(out, -d, d), is_cut_short, move)
 
         def uphill(near: PyTree, near_grad: PyTree) -> PyTree:
             return trees.zero_where(held, box.finite_gradient(near, near_grad))

@@ -20,6 +20,7 @@ from vopt.drivers.minimize import tolerance, verdict
 from vopt.drivers.minimize.history import History, noted
 from vopt.drivers.minimize.newton import Newton
 from vopt.drivers.minimize.objectives import Free, Point
+from vopt.drivers.minimize.plateaus import Axis
 from vopt.drivers.minimize.verdict import Findings, Verdict
 from vopt.drivers.results import Solution, Status
 
@@ -209,7 +210,7 @@ def _search(task: Task, search: Search, allowed: Scalar) -> tuple[Search, Soluti
         )
     *_, history, _, _, found, steps, evaluations, status = search
     end = optax.tree.where(status == _CONVERGED, search.point, history.best)
-    flat_unknown = jnp.where(found.stage == verdict.PLATEAU, found.axis, -1)
+    flat_unknown = jnp.where(found.stage == verdict.PLATEAU, found.axis.unknown, -1)
     causes = flat_unknown, history.looks_noisy() & (status == _STALLED)
     return search, Solution(end.x, end.value, steps, evaluations, status, end.grad, None, *causes)
 
@@ -224,7 +225,7 @@ def _before_start(task: Task) -> Search:
         host.full((), n, np.int32) for n in (0, -1, _LONG_AGO, verdict.IDLE, _RUNNING)
     )
     unknown = Point(x0, x0, highest, highest, infinity)
-    newton = Newton(vector, vector, no, vector, vector)
+    newton, axis = Newton(vector, vector, no, vector, vector), Axis(none, none, none, no)
     return Search(
         x=x0,
         state=host.evaluate(task.init, x0),
@@ -232,9 +233,7 @@ def _before_start(task: Task) -> Search:
         history=History(unknown, highest, highest, infinity, none, long_ago, none, highest),
         window=Mark(none, x0, highest),
         restart=Mark(none, None, highest),
-        findings=Findings(
-            idle, none, newton, no, zero, x0, zero, none, none, no, vector + infinity, none
-        ),
+        findings=Findings(idle, none, newton, no, zero, x0, zero, axis, vector + infinity, none),
         steps=before,
         evaluations=none,
         status=running,

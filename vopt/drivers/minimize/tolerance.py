@@ -14,6 +14,7 @@ from vopt._core.protocols import Metric
 from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
 
+_SHARE_OF_ZERO = 0.25  # of f in the decrement; for |x|ᵖ it is above 1/2
 _ROUNDINGS = 4  # of x, which no search can undo
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
@@ -22,7 +23,7 @@ class Tolerance(NamedTuple):
     tol: Scalar
     eps: float  # of the coarsest dtype in x and f
     size: jax.Array  # |x_i|
-    start: jax.Array  # and that at the start
+    start: jax.Array  # x_i at the start
     reach: jax.Array  # how far entry i would have to go to change f as much as the search has
     value: jax.Array  # |f|
     fall: jax.Array  # of f since the start
@@ -55,9 +56,12 @@ class Tolerance(NamedTuple):
             allowed = self.tol**2 * scale + self.blur
             return jnp.sqrt(jnp.where(decrease == 0, 0, jnp.abs(decrease) / allowed))
 
-        # Where the minimum of f is 0, the decrement stays as large as f. There the way that the
-        # search has come is the measure, which does not depend on the origin of x either.
-        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.fall))
+        # Where the minimum of f is 0, the decrement stays about as large as f. There the way that
+        # the search has come is the measure, which does not depend on the origin of x either. A
+        # far start makes that loose, so an f that has further to fall must have some digits too.
+        tends_to_zero = jnp.abs(decrease) > _SHARE_OF_ZERO * self.value
+        digits = jnp.where(tends_to_zero, 0, in_f(self.value / self.tol))
+        beside_the_way = jnp.maximum(in_x(self.floor), jnp.maximum(in_f(self.fall), digits))
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(in_f(self.value), beside_the_way))
 
 
@@ -81,4 +85,4 @@ def at(
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
     blur = _ROUNDINGS * eps * jnp.sum(jnp.abs(gradient) * size)
-    return Tolerance(tol, eps, size, jnp.abs(x0), reach, value, fall, blur)
+    return Tolerance(tol, eps, size, x0, reach, value, fall, blur)

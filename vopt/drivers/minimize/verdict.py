@@ -21,15 +21,16 @@ from vopt._core.protocols import Metric
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm, pseudo_random
 from vopt.drivers.minimize import newton as conjugate_gradients
+from vopt.drivers.minimize import plateaus
 from vopt.drivers.minimize.newton import Newton
 from vopt.drivers.minimize.objectives import Free, Point
 from vopt.drivers.minimize.tolerance import WIDEST, Tolerance
 
 # The stages in order. After Newton's equation come the rays: against slopes that do not turn, along
-# Newton's step, and three along the axes of unknowns that f seems not to depend on.
-NEWTON, SLOPES, NEWTON_RAY, TO_ZERO, UPWARD, DOWNWARD = np.arange(6, dtype=np.int32)
+# Newton's step, and along the axes of unknowns that f seems not to depend on.
+NEWTON, SLOPES, NEWTON_RAY, AXES = np.arange(4, dtype=np.int32)
 # And the outcomes. After RESCALED the verdict has to begin again, with other spacings.
-IDLE, RESCALED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(6, 12, dtype=np.int32)
+IDLE, RESCALED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(4, 10, dtype=np.int32)
 
 _RADIUS = 8  # in tolerances, the longest Newton step that needs no ray
 # The factor by which it must be shorter than its arbitrary start, for a few unknowns and for more.
@@ -43,10 +44,8 @@ _NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slop
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST_RAY = 1.5  # as a power of 1/eps
-_MOST_AXES = 8  # doubtful unknowns that are tried one by one, after all together
 # The factor by which a spacing may be off, that by which it can be seen to be, and the attempts.
 _MISFIT, _MOST_SHRINKING, _MOST_RESCALINGS = 4, 10, 8
-_BOTH_SIDES = 0b110  # of an axis, as bits for its three rays
 
 
 class Findings(NamedTuple):
@@ -57,9 +56,7 @@ class Findings(NamedTuple):
     noise: jax.Array  # in the values of f
     lowest: PyTree  # the lowest point on the rays
     drop: jax.Array  # of f there, or −1 if there is none
-    axis: jax.Array  # the doubtful unknown that is being tried, or −1 for all of them
-    rises: jax.Array  # on which of its rays f has risen
-    has_faded: jax.Array  # whether f had a slope on one of them where it showed no change
+    axis: plateaus.Axis
     most_reach: jax.Array  # of each unknown, once a spacing has proved too wide
     rescalings: jax.Array
 
@@ -98,9 +95,8 @@ class Verdict:
         self.objective, self.point, self.within, self.metric = objective, point, within, metric
         self.budget, self.has_stalled = _LEAST_PRODUCTS + steps // _STEPS_PER_PRODUCT, has_stalled
         (self.x, self.unravel), self.spacing = trees.ravel(point.x), within.spacing
-        self.index, self.eps = jnp.arange(self.x.size, dtype=jnp.int32), within.eps
-        size = jnp.maximum(within.size, within.start)
-        self.size = jnp.where(size > 0, size, 1)
+        size = jnp.maximum(within.size, jnp.abs(within.start))
+        self.size, self.eps = jnp.where(size > 0, size, 1), within.eps
         # Each verdict starts in another direction, so that the same noise cannot mislead it twice.
         arbitrary = self.unravel(self.spacing * pseudo_random(self.x, steps))
         free_move, self.uphill = objective.around(point.x, point.grad, arbitrary)
@@ -117,6 +113,9 @@ class Verdict:
             residual = self.metric.times(residual / self.spacing) / self.spacing
         return jnp.where(self.start != 0, residual / max_norm(residual), 0)
 
+    def _in_sizes(self, move: jax.Array) -> jax.Array:
+        return max_norm(move * self.spacing / jnp.maximum(self.size, self.within.unit))
+
     def _doubtful(self, found: Findings) -> jax.Array:
         """The unknowns to try along their axes: f would hardly curve over their whole size.
 
@@ -127,7 +126,8 @@ class Verdict:
         curve = newton.response * spacings * spacings
         is_flat = curve <= self.eps**0.5 * within.value + jnp.finfo(self.x.dtype).tiny / self.eps**2
         is_left = jnp.abs(newton.residual - self.gradient) < jnp.abs(self.gradient) / 2
-        is_hidden = is_left if self.x.size > _MOST_AXES else curve <= within.value + within.fall
+        is_small = curve <= within.value + within.fall
+        is_hidden = is_left if self.x.size > plateaus.MOST_AXES else is_small
         return (self.start != 0) & (is_flat | (found.is_from_zero & is_hidden))
 
     def _sloping(self, newton: Newton) -> jax.Array:
@@ -152,39 +152,39 @@ class Verdict:
         )
         misfit = jnp.abs(probe.fall + (here + there) / 2) - jnp.abs(there - here)
         noise = jnp.where(is_first, self.eps * self.within.value, found.noise)
-        nothing_yet: dict[str, PyTree] = {"drop": -1.0, "axis": -1, "rises": 0, "has_faded": False}
-        return trees.cast_like(
-            found._replace(newton=newton, noise=jnp.fmax(noise, misfit), **nothing_yet), found
-        )
+        noise, no_drop = jnp.fmax(noise, misfit), -jnp.ones_like(found.drop)
+        return found._replace(newton=newton, noise=noise, drop=no_drop, axis=plateaus.begin())
 
     def _follow(
         self, found: Findings, probe: _Probe, aim: jax.Array, share: jax.Array
     ) -> tuple[Findings, jax.Array]:
         """Take in a point on a ray, at a share of Newton's step, and say if the ray ends there."""
-        (here, there), is_on_axis = probe.slopes, found.stage >= TO_ZERO
-        least, tie = jnp.maximum(found.drop, 0), _NOISE * found.noise
+        (here, there), is_on_axis = probe.slopes, found.stage == AXES
+        # Far out, terms that cancel in a valley are large, and so is their rounding.
+        terms = jnp.sum(jnp.abs(probe.move) * jnp.sqrt(self.within.value * found.newton.response))
+        tie = _NOISE * found.noise + jnp.where(is_on_axis, 0, self.eps * terms)
+        least = jnp.maximum(found.drop, 0)
         has_risen = ~(probe.fall >= least - tie) | ~probe.there.is_finite
         # Where f cannot tell, a point is lower if its slope is the one foreseen, as noise would
         # hardly be. That slope must be enough to show in f over the whole size of x.
         bend = share * jnp.sum(probe.move * (found.newton.residual - self.gradient))
         foreseen = here + jnp.where(found.stage == NEWTON_RAY, bend, 0)
         steepest = -jnp.minimum(here, foreseen)
-        of_size = max_norm(probe.move * self.spacing / jnp.maximum(self.size, self.within.unit))
         is_foreseen = ~is_on_axis & (jnp.abs(there - foreseen) < steepest / 2)
-        is_foreseen &= steepest > 2 * _NOISE * self.eps * self.within.value * of_size
+        rounding = self.eps * self.within.value * self._in_sizes(probe.move)
+        is_foreseen &= steepest > 2 * _NOISE * rounding
         is_lower = ~has_risen & ((probe.fall > least + tie) | is_foreseen)
 
         is_blocked = max_norm(probe.move) < max_norm((aim - self.x) / self.spacing) / 2
-        is_bounded = is_on_axis & (has_risen | is_blocked)
-        is_level = jnp.abs(probe.fall) <= tie + self.eps * self.within.fall
-        has_slope = ((aim != self.x) & (self.gradient + probe.change != 0)).any()
+        is_bounded = has_risen | is_blocked
+        is_level = jnp.abs(probe.fall) <= tie + self.eps**1.5 * self.within.fall
+        has_faded = is_level & ((aim != self.x) & (self.gradient + probe.change != 0)).any()
         found = found._replace(
             lowest=optax.tree.where(is_lower, probe.there.x, found.lowest),
             drop=jnp.where(is_lower, jnp.maximum(probe.fall, least), found.drop),
-            rises=found.rises | jnp.where(is_bounded, 1 << (found.stage - TO_ZERO), 0),
-            has_faded=found.has_faded | (is_on_axis & is_level & has_slope),
+            axis=plateaus.noted(found.axis, is_on_axis & is_bounded, is_on_axis & has_faded),
         )
-        return found, jnp.where(is_on_axis, is_bounded, ~is_lower)
+        return found, is_bounded
 
     def advance(self, found: Findings) -> Findings:
         found = found._replace(count=found.count + 1)
@@ -200,14 +200,14 @@ class Verdict:
         end = jnp.where((stage == NEWTON_RAY) & ~newton.is_concave, length, jnp.inf)
         distance = jnp.where(stage == NEWTON, 1, jnp.minimum(_FIRST_DISTANCE * 2**exponent, end))
         aim = self.x + self.spacing * jnp.where(length > 0, way / length * distance, 0)
-        offset = jnp.where(stage == UPWARD, 1, -1) * jnp.abs(self.start) * self.size * 2**exponent
-        on_axis = jnp.where(stage == TO_ZERO, self.x * 2**-exponent, self.x + offset)
-        is_tried = self._doubtful(found) & ((found.axis < 0) | (self.index == found.axis))
-        aim = jnp.where(stage >= TO_ZERO, jnp.where(is_tried, on_axis, self.x), aim)
+        span = self.x, self.within.start, jnp.abs(self.start) * self.size
+        on_axis = plateaus.point_on(found.axis, self._doubtful(found), *span, 2**exponent)
+        aim = jnp.where(stage == AXES, on_axis, aim)
         probe = self._evaluate(aim)
 
         followed, has_ended = self._follow(found, probe, aim, distance / length)
         has_ended |= (distance >= end) | (exponent > -_LONGEST_RAY * math.log2(self.eps))
+        has_ended |= (stage == AXES) & (aim == self.x).all()
         found = optax.tree.where(stage == NEWTON, self._solve(found, probe), followed)
         return self._unless_too_wide(probe, found, self._next_stage(found, has_ended))
 
@@ -237,7 +237,7 @@ class Verdict:
         excess = self.within.excess(newton.step * self.spacing, descent / 2)
         is_short = (max_norm(newton.step) <= self.short) & ~newton.is_concave & ~found.is_from_zero
         # No smaller residual could hide a long step, even at a condition number of 1/eps.
-        is_exact = ~(max_norm(newton.residual) > self.eps**1.5 * response)
+        is_exact = ~(jnp.abs(newton.residual) > self.eps**1.5 * newton.response).any()
         is_solved = is_short | newton.is_concave | is_exact
         # Among many unknowns each digit costs dearly, so rounding may be taken to have set in.
         blur = _BLUR * max_norm(self.eps * self.within.unit / self.spacing)
@@ -249,43 +249,34 @@ class Verdict:
         is_solved |= (max_norm(newton.step) > _DECISIVE * self.arbitrary_length) & (descent > 0)
         # A method with no metric may ask again and again, until one start misses the way down.
         suffices = is_short & (self.metric is not None)
-        is_settled = is_solved | self.has_stalled
         has_ended = jnp.where(stage == NEWTON, is_solved | (count >= self.budget), has_ray_ended)
         curves_down = newton.is_concave & (jnp.sum(newton.step * newton.residual) < 0)
         leads_down = curves_down | ((excess > _RADIUS) & (descent > 0) & ~is_in_valley)
+        # A valley that slopes may curve away from every ray. Only the search can follow that one.
+        is_sloping = abs(descent) > self.eps**0.5 * self.within.value * self._in_sizes(newton.step)
+        is_sloping &= newton.is_concave | leads_down
+        is_settled = is_short | (is_solved & ~is_sloping) | self.has_stalled
         # At a kink the gradient jumps by about its own size, and at an edge it is not finite.
         tolerances = self.within.tol / self.eps**0.5
         is_smooth = _SMOOTH * max_norm(self.gradient) <= tolerances * response
         is_smooth &= response < jnp.inf
 
-        # Doubtful unknowns are tried together, and then one by one.
-        doubtful, size = self._doubtful(found), self.x.size
-        later = jnp.where(doubtful & (self.index > found.axis), self.index, size).min(initial=size)
-        doubts, tried = doubtful.sum(), jnp.sum(doubtful & (self.index <= found.axis))
-        is_one, has_risen = (found.axis >= 0) | (doubts == 1), found.rises > 0
-        has_next = (doubts > 1) & (later < size) & (tried < _MOST_AXES)
-        is_plateau = is_one & has_risen & found.has_faded & (~found.rises & _BOTH_SIDES != 0)
-
+        doubtful = self._doubtful(found)
+        axis, has_next, is_plateau = plateaus.after_ray(found.axis, doubtful)
         following = _first_that_holds(
             (~has_ended, stage),
             (found.drop >= 0, WAY_DOWN),
             ((stage < SLOPES) & self._sloping(newton).any(), SLOPES),
             ((stage < NEWTON_RAY) & leads_down, NEWTON_RAY),
-            ((stage < TO_ZERO) & ~suffices & ~found.is_from_zero, NEWTON),
-            ((stage < TO_ZERO) & (doubts > 0), TO_ZERO),
-            ((stage == TO_ZERO) | (stage == UPWARD), stage + 1),
-            (is_plateau, PLATEAU),
-            ((stage == DOWNWARD) & has_next, TO_ZERO),
+            ((stage < AXES) & ~suffices & ~found.is_from_zero, NEWTON),
+            ((stage == AXES) & is_plateau, PLATEAU),
+            (doubtful.any() & has_next, AXES),
             (is_smooth & is_settled, MINIMUM),
             otherwise=UNPROVEN,
         )
-        is_new_axis = (stage == DOWNWARD) & (following == TO_ZERO)
-        takes_later = is_new_axis | ((following == PLATEAU) & (found.axis < 0))
         return found._replace(
             stage=following,
             is_from_zero=found.is_from_zero | (has_ended & (following == NEWTON)),
             count=jnp.where(has_ended, 0, count),
-            axis=jnp.where(takes_later, later, found.axis),
-            rises=jnp.where(is_new_axis, 0, found.rises),
-            has_faded=found.has_faded & ~is_new_axis,
+            axis=trees.choose(has_ended & (stage == AXES), axis, found.axis),
         )
