@@ -18,7 +18,7 @@ from vopt._core import trees
 from vopt._core.types import PyTree
 from vopt._core.vectors import full_precision
 
-_FORGETTING = 0.8  # what each new pair leaves of the weight of the older ones in D
+_FORGETTING = 0.7  # what each new pair leaves of the weight of the older ones in D
 _NOISE = 1.6  # the factor by which an entry of D is uncertain
 _START_WEIGHT = 0.1  # of the starting diagonal in D, beside the first pair's weight of 1
 
