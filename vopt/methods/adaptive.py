@@ -170,7 +170,8 @@ def adaptive_momentum(
     direction. Elsewhere η_k = 0, and μ_k moves along the line to the minimum of a cubic, or back
     from a value that is not finite. So each update takes one evaluation, the state holds three
     vectors, and a change in the scale of f changes nothing. The direction is that of Hestenes and
-    Stiefel (1952), with the restart of Powell (1977).
+    Stiefel (1952), with the restart of Powell (1977). On a quadratic it accepts the points of
+    linear conjugate gradients. Where rounding hides the change in f, it goes by the slopes.
 
     `update` needs `params` and `value`, and f must be the same function at every update: this is
     no method for minibatches. The parameters are trial points, at which f may be high;

@@ -67,6 +67,11 @@ def test_results_that_differ_between_choices_are_named(axis, outcome, message):
         vopt.sweep(outcome, {"c": axis})
 
 
+def test_whole_numbers_that_would_wrap_are_refused(float32):
+    with pytest.raises(ValueError, match="int32 cannot hold both"):
+        vopt.sweep(lambda c: c(1), {"c": vopt.choices([jnp.uint32, jnp.int32])})
+
+
 def test_a_list_of_proximal_maps_means_choices():
     grid = {"prox": [vopt.geometry.l1(0.5), vopt.geometry.l1(1.0)]}
     assert_allclose(vopt.sweep(lambda prox: prox(jnp.array(3.0), 1.0), grid), [2.5, 2])

@@ -51,12 +51,19 @@ def common_result(results: Sequence[PyTree], names: Sequence[str]) -> PyTree:
                     "path.x, and not a whole Trajectory or an optimiser's state."
                 )
 
-    def widest(like: PyTree, *others: Shaped) -> PyTree:
+    def widest(path: jax.tree_util.KeyPath, like: PyTree, *others: Shaped) -> PyTree:
         if not isinstance(like, jax.ShapeDtypeStruct) or is_key(like) or not others:
             return like
-        return jax.ShapeDtypeStruct(like.shape, jnp.result_type(like, *others))
+        dtype = jnp.result_type(like, *others)
+        for x in like, *others:
+            if jnp.issubdtype(dtype, jnp.signedinteger) and not np.can_cast(x.dtype, dtype):
+                raise ValueError(
+                    f"result{jax.tree_util.keystr(path)} is {x.dtype} for some choices and signed "
+                    f"for others, and {dtype} cannot hold both. Return one dtype."
+                )
+        return jax.ShapeDtypeStruct(like.shape, dtype)
 
-    return jax.tree.map(widest, *results)
+    return jax.tree.map_with_path(widest, *results)
 
 
 @dataclasses.dataclass(frozen=True)
