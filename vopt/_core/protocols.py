@@ -67,6 +67,9 @@ class SolvesSteps(Protocol):
 class Metric(Protocol):
     """An estimate H of the inverse Hessian, for the parameters as one real vector."""
 
+    @property
+    def is_dense(self) -> bool: ...
+
     def times(self, v: jax.Array) -> jax.Array: ...
 
     def diagonal(self) -> jax.Array: ...

@@ -165,13 +165,14 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
         may_be_sides = is_two and (isinstance(bounds, tuple) or isinstance(bounds[0], np.ndarray))
         if not may_be_sides:
             return tuple(bounds[0]) if len(bounds) == 1 else by_pairs  # as SciPy spreads one pair
-        if all(isinstance(pair, tuple) for pair in bounds) and not (ends[:, 0] > ends[:, 1]).any():
+        is_unclear = isinstance(bounds, list) or all(isinstance(pair, tuple) for pair in bounds)
+        if is_unclear and not (ends[:, 0] > ends[:, 1]).any():
             if (ends[0] > ends[1]).any():
                 return by_pairs
             if ends[0, 1] != ends[1, 0]:
                 warnings.warn(
                     f"bounds={bounds} is read as (low, high), and not as a pair for each unknown. "
-                    f"To be clear, pass a list of pairs, {list(bounds)}, or two arrays.",
+                    "To be clear, pass a list of tuples for pairs, or a tuple of two arrays.",
                     stacklevel=depth + 1,
                 )
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:

@@ -70,9 +70,10 @@ def test_two_pairs_keep_their_meaning_and_warn_where_it_is_in_doubt():
     def solve(bounds, x0=(3, 3)):
         return vopt.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2, x0, bounds=bounds).x
 
-    with pytest.warns(UserWarning, match="list of pairs") as caught:
-        assert_allclose(solve(((0, 2), (0.5, 3))), [0.5, 2])
-    assert [warning.filename for warning in caught] == [__file__]
+    for unclear in ((0, 2), (0.5, 3)), [np.array([0, 2]), np.array([0.5, 3])]:
+        with pytest.warns(UserWarning, match="list of tuples") as caught:
+            assert_allclose(solve(unclear), [0.5, 2])
+        assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert_allclose(solve([(0, 2), (0.5, 3)]), [1, 1])
         assert_allclose(solve(((2, 3), (0, 0.5))), [2, 0.5])  # as (low, high) it would be empty

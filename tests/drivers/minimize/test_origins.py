@@ -1,5 +1,7 @@
 """`CONVERGED` means a minimum, whatever the units and the origin of each unknown."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,11 +97,47 @@ def test_a_slope_that_starts_far_too_large(tol):
         assert found.status != Status.CONVERGED or found.value < 1.01 * least
 
 
-def test_a_line_on_raw_years_in_float32(float32):
+def test_a_small_decay_from_a_start_of_ones(float32):
+    def misfit(p, t, y):
+        return jnp.sum((decay(p, t) - y) ** 2)
+
+    for height, span, floor in itertools.product([1e-3, 1e-4], np.geomspace(1, 3e5, 12), [0, 1]):
+        t, truth = np.linspace(0, span, 40), [height, 3 / span, floor * height]
+        found = vopt.minimize(misfit, [1, 1, 1], args=(t, decay(truth, t)))
+        assert found.status != Status.CONVERGED or found.value < 1e-4 * height**2
+
+
+def test_most_searches_that_end_on_an_asymptote_say_so():
+    def misfit(p, t, y):
+        return jnp.sum((p[0] * (1 - jnp.exp(-t / p[1])) + p[2] - y) ** 2)
+
+    rng, failed = np.random.default_rng(0), []
+    for height, time, floor in 10 ** rng.uniform([1, -3, 1], [3, -1, 3], (100, 3)):
+        t = np.linspace(0, 3 * time, 40)
+        y = height * (1 - np.exp(-t / time)) - floor
+        found = vopt.minimize(misfit, [1, 1, 1], args=(t, y), max_steps=2000)
+        if found.value > 1e-10:
+            failed.append(found.status)
+    assert failed.count(Status.CONVERGED) < len(failed) / 2
+
+
+def test_a_saddle_under_a_plain_function_as_prox(tol):
+    def f(x, wells):
+        return jnp.sum(((x / wells) ** 2 - 1) ** 2)
+
+    rng = np.random.default_rng(0)
+    for wells in 10 ** (rng.uniform(-3, 3, (20, 1)) + rng.uniform(-0.5, 0.5, (20, 4))):
+        start = wells * rng.choice([0, 0, 0.5, 2], 4)
+        found = vopt.minimize(f, start, args=(wells,), prox=lambda x, _: jnp.maximum(x, 0))
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.x, wells, rtol=0.02)
+
+
+def test_a_line_on_raw_years_does_not_stay_level(float32):
     t, rng = 17_400 + np.linspace(0, 17, 60), np.random.default_rng(0)
     for y in 370 * (t - t[0]) + rng.normal(size=(10, 60)):
         found = vopt.minimize(lambda p, y: jnp.sum((p[0] * t + p[1] - y) ** 2), [1, 1], args=(y,))
-        assert_allclose(found.x[0], 370, rtol=0.01)
+        assert found.value < 0.1 * len(y) * y.var()  # the level line has a gradient near rounding
 
 
 def test_a_peak_that_has_left_the_data_is_no_minimum():

@@ -88,7 +88,7 @@ def minimize(
         max_steps: The most updates to make.
         optimizer: Any optax transform. The default is `quasi_newton`, or `adaptive_momentum`
             on a manifold and with a prox other than a box.
-        args: Further arguments of f.
+        args: Further arguments of f. A pandas Series or DataFrame arrives as a plain array.
         prox: A function prox(x, step), such as those of `vopt.geometry`, to minimise f + r.
             The solution is feasible, and its value includes r unless prox is a plain function.
         manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.

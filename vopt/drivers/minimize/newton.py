@@ -45,10 +45,13 @@ def advance(
     beta = jnp.where(is_conjugate, jnp.sum(uphill * (change / curvature)), 0)
     # The opposite move may be blocked by a constraint, so it is taken only if the slope demands it.
     is_concave, sign = curvature <= 0, jnp.where(jnp.sum(move * gradient) > -curvature, -1, 1)
+    response = jnp.maximum(jnp.where(is_first, 0, newton.response), jnp.abs(change))
+    # The first move without upward curvature has hardly any downward. A gradient step adds to it.
+    downward = move - jnp.where(change == 0, 0, change / max_norm(response) / 2)
     return Newton(
-        step=jnp.where(is_concave, sign * move, step + length * move),
+        step=jnp.where(is_concave, sign * downward, step + length * move),
         residual=jnp.where(is_concave, gradient + sign * change, following),
         is_concave=is_concave,
         direction=beta * move - uphill,
-        response=jnp.maximum(jnp.where(is_first, 0, newton.response), jnp.abs(change)),
+        response=response,
     )

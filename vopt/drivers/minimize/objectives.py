@@ -14,7 +14,7 @@ import optax
 from vopt._core import trees
 from vopt._core.programs import Program
 from vopt._core.types import PyTree, Scalar
-from vopt._core.vectors import max_norm, sum_norm
+from vopt._core.vectors import dot, max_norm, sum_norm
 from vopt.drivers.minimize import implicit
 from vopt.drivers.minimize.implicit import Minimum, Widths
 from vopt.geometry import boxes
@@ -62,6 +62,10 @@ class Free:
     def rank(self, total: jax.Array) -> jax.Array:
         """The value to compare points by."""
         return total
+
+    def fall(self, here: Point, there: Point, mean_slope: jax.Array) -> jax.Array:
+        """Of the whole objective, whose slopes along the move have this mean at its two ends."""
+        return here.value - there.value
 
     def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
         """The uphill direction, which is 0 at a minimum."""
@@ -168,6 +172,15 @@ class Composite(Free):
     def rank(self, total: jax.Array) -> jax.Array:
         # f without its penalty would rank points wrongly. As ties, they are ranked by steepness.
         return 0 * total if self.penalty is None else total
+
+    def fall(self, here: Point, there: Point, mean_slope: jax.Array) -> jax.Array:
+        """The slope that is not f's is the penalty's. If that is unknown, sum it as a trapezoid."""
+        if self.penalty is not None:
+            return here.value - there.value
+        move = trees.subtract(there.x, here.x)
+        is_still = jax.tree.map(lambda dx: dx == 0, move)  # where a slope may be infinite
+        own = dot(move, trees.zero_where(is_still, trees.add(here.grad, there.grad))) / 2
+        return here.value - there.value - (mean_slope - own)
 
     def _trial_step(
         self, x: PyTree, grad: PyTree, longest: Scalar = jnp.inf

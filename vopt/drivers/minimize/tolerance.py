@@ -14,7 +14,6 @@ from vopt._core.protocols import Metric
 from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
 
-_SHARE_OF_ZERO = 0.25  # of f in the decrement; for |x|ᵖ it is above 1/2
 _ROUNDINGS = 4  # of x, which no search can undo
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
@@ -28,6 +27,7 @@ class Tolerance(NamedTuple):
     value: jax.Array  # |f|
     fall: jax.Array  # of f since the start
     blur: jax.Array  # the change in f from rounding x
+    is_superlinear: bool  # whether the method is, as with a dense metric
 
     @property
     def floor(self) -> jax.Array:
@@ -56,12 +56,14 @@ class Tolerance(NamedTuple):
             allowed = self.tol**2 * scale + self.blur
             return jnp.sqrt(jnp.where(decrease == 0, 0, jnp.abs(decrease) / allowed))
 
-        # Where the minimum of f is 0, the decrement stays about as large as f. There the way that
-        # the search has come is the measure, which does not depend on the origin of x either. A
-        # far start makes that loose, so an f that has further to fall must have some digits too.
-        tends_to_zero = jnp.abs(decrease) > _SHARE_OF_ZERO * self.value
-        digits = jnp.where(tends_to_zero, 0, in_f(self.value / self.tol))
-        beside_the_way = jnp.maximum(in_x(self.floor), jnp.maximum(in_f(self.fall), digits))
+        # Where the minimum of f is 0, the decrement stays as large as f. There the way that the
+        # search has come is the measure, which does not depend on the origin of x either.
+        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.fall))
+        if self.is_superlinear:
+            # A far start makes that loose, and here more digits cost little. So x or f must have
+            # digits of its own, or else f must be all but gone.
+            digits_in_f = in_f(self.value / self.tol + self.tol**2 * self.fall)
+            beside_the_way = jnp.maximum(beside_the_way, jnp.fmin(in_x(self.size), digits_in_f))
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(in_f(self.value), beside_the_way))
 
 
@@ -85,4 +87,5 @@ def at(
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
     blur = _ROUNDINGS * eps * jnp.sum(jnp.abs(gradient) * size)
-    return Tolerance(tol, eps, size, x0, reach, value, fall, blur)
+    is_superlinear = metric is not None and metric.is_dense
+    return Tolerance(tol, eps, size, x0, reach, value, fall, blur, is_superlinear)

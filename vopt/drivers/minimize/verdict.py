@@ -140,8 +140,8 @@ class Verdict:
         move = (trees.as_vector(there.x) - self.x) / self.spacing
         gradient = trees.as_vector(self.uphill(there.x, there.grad)) * self.spacing
         slopes = jnp.sum(move * self.gradient), jnp.sum(move * gradient)
-        fall = (self.point.rank - there.rank).astype(self.x.dtype)
-        return _Probe(there, move, gradient - self.gradient, fall, slopes)
+        fall = self.objective.fall(self.point, there, (slopes[0] + slopes[1]) / 2)
+        return _Probe(there, move, gradient - self.gradient, fall.astype(self.x.dtype), slopes)
 
     def _solve(self, found: Findings, probe: _Probe) -> Findings:
         """A step of conjugate gradients. Over so short a move, f's slopes miss only noise."""
@@ -177,7 +177,7 @@ class Verdict:
 
         is_blocked = max_norm(probe.move) < max_norm((aim - self.x) / self.spacing) / 2
         is_bounded = has_risen | is_blocked
-        is_level = jnp.abs(probe.fall) <= tie + self.eps**1.5 * self.within.fall
+        is_level = jnp.abs(probe.fall) <= tie + self.eps * self.within.fall
         has_faded = is_level & ((aim != self.x) & (self.gradient + probe.change != 0)).any()
         found = found._replace(
             lowest=optax.tree.where(is_lower, probe.there.x, found.lowest),
@@ -212,17 +212,19 @@ class Verdict:
         return self._unless_too_wide(probe, found, self._next_stage(found, has_ended))
 
     def _unless_too_wide(self, probe: _Probe, found: Findings, following: Findings) -> Findings:
-        """The first difference shows how far each unknown has to go to change f. If a spacing is a
-        good part of that, it says nothing of the Hessian at x, and the verdict begins again."""
+        """A difference shows how far the unknowns have to go to change f. If a spacing is a good
+        part of that, it says nothing of the Hessian at x, and the verdict begins again."""
         within, level = self.within, 2 * (self.within.value + self.within.fall)
         reach = self.spacing * jnp.sqrt(level * jnp.abs(probe.move / probe.change))
         reach = jnp.fmax(reach, self.spacing / _MOST_SHRINKING)
-        reach = jnp.where(probe.move != 0, reach, found.most_reach)
+        reach = jnp.where(_MISFIT * jnp.abs(probe.move) > 1, reach, found.most_reach)
         is_wide = _MISFIT * reach < jnp.minimum(within.unit, self.spacing / WIDEST)
         # One that was too wide has made the others seem so, and these get their width back.
         is_narrow = (found.most_reach <= within.unit) & (reach > _MISFIT * found.most_reach)
-        is_first = (found.stage == NEWTON) & (found.count == 1) & ~found.is_from_zero
-        is_off = is_first & (level > 0) & (is_wide | is_narrow).any()
+        # Only at first, though, since f may be gentle to one side of x and steep to the other.
+        is_narrow &= (found.count == 1) & ~found.is_from_zero
+        is_narrow &= 2 * found.rescalings < _MOST_RESCALINGS
+        is_off = (found.stage == NEWTON) & (level > 0) & (is_wide | is_narrow).any()
         again = begun(following)._replace(
             stage=jnp.asarray(RESCALED),
             count=0 * found.count,
@@ -231,8 +233,20 @@ class Verdict:
         )
         return trees.choose(is_off & (found.rescalings < _MOST_RESCALINGS), again, following)
 
+    def _is_hazy(self, noise: jax.Array) -> jax.Array:
+        """Far out on an asymptote large terms cancel in f, and their rounding may hide its slope.
+
+        An f that is itself mere rounding has no further to fall. Without a metric no step counts
+        as short, so this would put every minimum in doubt.
+        """
+        value, fall = self.within.value, self.within.fall
+        is_hazy = (noise > self.eps**0.75 * (value + fall)) & (_NOISE**2 * noise < value)
+        return is_hazy & (self.metric is not None)
+
     def _next_stage(self, found: Findings, has_ray_ended: jax.Array) -> Findings:
         stage, count, newton = found[:3]
+
+        # Is Newton's equation solved, and does its step lead down?
         descent, response = -jnp.sum(self.gradient * newton.step), max_norm(newton.response)
         excess = self.within.excess(newton.step * self.spacing, descent / 2)
         is_short = (max_norm(newton.step) <= self.short) & ~newton.is_concave & ~found.is_from_zero
@@ -252,10 +266,12 @@ class Verdict:
         has_ended = jnp.where(stage == NEWTON, is_solved | (count >= self.budget), has_ray_ended)
         curves_down = newton.is_concave & (jnp.sum(newton.step * newton.residual) < 0)
         leads_down = curves_down | ((excess > _RADIUS) & (descent > 0) & ~is_in_valley)
-        # A valley that slopes may curve away from every ray. Only the search can follow that one.
+
+        # If no ray does lead down, is x a minimum? A short step proves it. Otherwise x lies in a
+        # valley. One that slopes may curve away from every ray, and only the search can follow it.
         is_sloping = abs(descent) > self.eps**0.5 * self.within.value * self._in_sizes(newton.step)
-        is_sloping &= newton.is_concave | leads_down
-        is_settled = is_short | (is_solved & ~is_sloping) | self.has_stalled
+        is_level = is_solved & ~(is_sloping & (newton.is_concave | leads_down))
+        is_settled = is_short | ((is_level | self.has_stalled) & ~self._is_hazy(found.noise))
         # At a kink the gradient jumps by about its own size, and at an edge it is not finite.
         tolerances = self.within.tol / self.eps**0.5
         is_smooth = _SMOOTH * max_norm(self.gradient) <= tolerances * response

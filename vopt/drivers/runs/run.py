@@ -87,7 +87,7 @@ def run(
         every: Record after every so many updates, and after the last.
         points: Whether to record the points as well as the values.
         state: The state of an earlier run, to go on from it. The default starts from rest.
-        args: Further arguments of f.
+        args: Further arguments of f. A pandas Series or DataFrame arrives as a plain array.
         record: A function of (x, state) whose results are gathered in `Trajectory.records`.
         progress: Whether to show a bar.
         batch: A function of the update's index, such as `minibatches` gives. Update i, from 0,
