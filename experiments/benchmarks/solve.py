@@ -55,7 +55,9 @@ def steps_to(level: float, f: Any, x0: jax.Array, most: int) -> int:
     reached = bisect.bisect(
         counts, 0.5, key=lambda n: vopt.minimize(f, x0, max_steps=n).value <= level
     )
-    return counts[reached]
+    # Under jit, f's data are constants. XLA then rounds otherwise, and the search may take longer.
+    search = jax.jit(lambda x0, n: vopt.minimize(f, x0, max_steps=n).x, static_argnums=1)
+    return next(n for n in counts[reached:] if f(search(x0, n)) <= level)
 
 
 def row(name: str, problem: vopt.problems.Problem) -> dict[str, Any]:
