@@ -19,7 +19,7 @@ _OVERLAP = 0.5  # residuals that overlap by more than this have lost conjugacy, 
 
 class Newton(NamedTuple):
     step: jax.Array  # s, or a move along which f does not curve upward
-    residual: jax.Array  # ∇f + H·step
+    residual: jax.Array  # ∇f + H·step; for such a move, only roughly
     is_concave: jax.Array  # which of the two
     direction: jax.Array  # of the next move
     response: jax.Array  # the most that each entry of the gradient has changed over a move

@@ -46,6 +46,7 @@ _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times 
 _LONGEST_RAY = 1.5  # as a power of 1/eps
 # The factor by which a spacing may be off, that by which it can be seen to be, and the attempts.
 _MISFIT, _MOST_SHRINKING, _MOST_RESCALINGS = 4, 10, 8
+_TELLING_MOVE = 0.25  # of a spacing; after less, an entry's change may be due to the others
 
 
 class Findings(NamedTuple):
@@ -217,7 +218,7 @@ class Verdict:
         within, level = self.within, 2 * (self.within.value + self.within.fall)
         reach = self.spacing * jnp.sqrt(level * jnp.abs(probe.move / probe.change))
         reach = jnp.fmax(reach, self.spacing / _MOST_SHRINKING)
-        reach = jnp.where(_MISFIT * jnp.abs(probe.move) > 1, reach, found.most_reach)
+        reach = jnp.where(jnp.abs(probe.move) > _TELLING_MOVE, reach, found.most_reach)
         is_wide = _MISFIT * reach < jnp.minimum(within.unit, self.spacing / WIDEST)
         # One that was too wide has made the others seem so, and these get their width back.
         is_narrow = (found.most_reach <= within.unit) & (reach > _MISFIT * found.most_reach)
