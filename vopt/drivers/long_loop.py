@@ -9,26 +9,23 @@ from collections.abc import Callable
 
 import jax
 
-from vopt.drivers.progress import bar
-
 _LEG_SECONDS = 0.2
 # The time of a very short leg is mostly that of the call, and says little about a step.
 _MOST_GROWTH = 64
 _LONGEST_LEG = 2**30
 
 
-def in_legs(leg: Callable[[int], tuple[int, bool]], *, total: int | None, progress: bool) -> None:
-    """Repeat leg(steps allowed) → (steps taken, whether the work has ended)."""
+def in_legs(leg: Callable[[int], tuple[int, bool]], count: Callable[[int], object]) -> None:
+    """Repeat leg(steps allowed) → (steps taken, whether the work has ended), and count those."""
     allowed, has_ended = 1, False
-    with bar(progress, total, "step") as shown:
-        while not has_ended:
-            began = time.perf_counter()
-            taken, has_ended = leg(allowed)
-            seconds = max(time.perf_counter() - began, _LEG_SECONDS / _MOST_GROWTH)
-            # A leg may have been cut short for reasons of its own, which is no sign of slowness.
-            least = allowed if seconds < _LEG_SECONDS else 1
-            allowed = min(max(int(taken * _LEG_SECONDS / seconds), least), _LONGEST_LEG)
-            shown.update(taken)
+    while not has_ended:
+        began = time.perf_counter()
+        taken, has_ended = leg(allowed)
+        seconds = max(time.perf_counter() - began, _LEG_SECONDS / _MOST_GROWTH)
+        # A leg may have been cut short for reasons of its own, which is no sign of slowness.
+        least = allowed if seconds < _LEG_SECONDS else 1
+        allowed = min(max(int(taken * _LEG_SECONDS / seconds), least), _LONGEST_LEG)
+        count(taken)
 
 
 @jax.custom_batching.custom_vmap

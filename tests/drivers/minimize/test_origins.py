@@ -107,20 +107,6 @@ def test_a_small_decay_from_a_start_of_ones(float32):
         assert found.status != Status.CONVERGED or found.value < 1e-4 * height**2
 
 
-def test_most_searches_that_end_on_an_asymptote_say_so():
-    def misfit(p, t, y):
-        return jnp.sum((p[0] * (1 - jnp.exp(-t / p[1])) + p[2] - y) ** 2)
-
-    rng, failed = np.random.default_rng(0), []
-    for height, time, floor in 10 ** rng.uniform([1, -3, 1], [3, -1, 3], (100, 3)):
-        t = np.linspace(0, 3 * time, 40)
-        y = height * (1 - np.exp(-t / time)) - floor
-        found = vopt.minimize(misfit, [1, 1, 1], args=(t, y), max_steps=2000)
-        if found.value > 1e-10:
-            failed.append(found.status)
-    assert failed.count(Status.CONVERGED) < len(failed) / 2
-
-
 def test_a_saddle_under_a_plain_function_as_prox(tol):
     def f(x, wells):
         return jnp.sum(((x / wells) ** 2 - 1) ** 2)
@@ -138,47 +124,6 @@ def test_a_line_on_raw_years_does_not_stay_level(float32):
     for y in 370 * (t - t[0]) + rng.normal(size=(10, 60)):
         found = vopt.minimize(lambda p, y: jnp.sum((p[0] * t + p[1] - y) ** 2), [1, 1], args=(y,))
         assert found.value < 0.1 * len(y) * y.var()  # the level line has a gradient near rounding
-
-
-def test_a_peak_that_has_left_the_data_is_no_minimum():
-    def peak(p, t):
-        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
-
-    def misfit(p, t, y):
-        return jnp.sum((peak(p, t) - y) ** 2)
-
-    t, rng = 3e6 + np.linspace(-15, 15, 60), np.random.default_rng(0)
-    for height in 10 ** rng.uniform(-3, 4, 40):
-        y, start = peak([height, 3e6 + 1, 3, height / 5], t), [1, 3e6 + 2 * rng.normal(), 1, 1]
-        found = vopt.minimize(misfit, start, args=(t, y), max_steps=500)
-        assert found.status != Status.CONVERGED or np.ptp(peak(found.x, t)) > 0
-
-
-def test_true_valleys_and_hinges_converge_near_the_start(tol):
-    def valley(p, t, y):
-        return jnp.sum((p[0] * t + p[1] * t + p[2] - y) ** 2)
-
-    def hinge(p, t, y):
-        return jnp.sum(jax.nn.relu(1 - p[0] * (t + 4) - p[1] * y - p[2]) ** 2)
-
-    for t, y in np.random.default_rng(0).normal(size=(12, 2, 30)):
-        assert vopt.minimize(hinge, -t[:3], args=(t, y)).status == Status.CONVERGED
-        found = vopt.minimize(valley, t[:3], args=(t, y))
-        assert found.status == Status.CONVERGED
-        assert abs(found.x).max() < 10
-        assert_allclose([found.x[:2].sum(), found.x[2]], np.polyfit(t, y, 1), atol=10 * tol)
-
-
-@pytest.mark.parametrize("start", [1.0, 900.0])
-def test_a_plateau_that_cannot_be_left_is_named_and_an_ignored_unknown_is_none(start):
-    def f(x, weight):
-        return 1 + (x["a"] - 2) ** 2 + weight * jnp.exp(-x["rates"][1])
-
-    x0 = {"a": 0.0, "rates": [3.0, start]}
-    assert vopt.minimize(f, x0, args=(0.0,)).status == Status.CONVERGED
-    found = vopt.minimize(f, x0, args=(1.0,))
-    assert found.status == Status.STALLED
-    assert "plateau in x['rates'][1]" in " ".join(repr(found).split())
 
 
 def test_a_term_with_no_weight_on_the_edge_of_the_simplex():

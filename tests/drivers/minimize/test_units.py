@@ -25,7 +25,7 @@ def test_a_peak_of_any_height_in_float32(height, float32):
     found = fit(peak, [height, 2, 0.4], [1.3 * height, 2.4, 0.6])
     assert found.status == Status.CONVERGED
     assert_allclose(found.x, [height, 2, 0.4], rtol=1e-3)
-    assert found.evaluations < 40
+    assert found.evaluations < 30
 
 
 @pytest.mark.slow

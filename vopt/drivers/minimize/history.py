@@ -1,19 +1,23 @@
 """What a search keeps of the points that it has seen: the best, and the signs of failure."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from vopt._core import trees
 from vopt._core.vectors import dot, max_norm
+from vopt.drivers import host
 from vopt.drivers.minimize.objectives import Point
 
 _TIE = 4  # roundings of f
 _LEAST_PATIENCE, _PATIENCE_DIVISOR = 50, 3  # it waits for progress for a third of the steps
 _NOISY, _TOO_NOISY = 10, 40  # contradictions; one line search can give 30
 _GAIN = 0.01  # the share of f that counts as progress in the face of noise
+_MOST_RETRIES = 12  # restarts in a row that gain less than a rounding of the first value
+_LONG_AGO = -(2**30)  # as a step
 
 
 class History(NamedTuple):
@@ -27,6 +31,8 @@ class History(NamedTuple):
     finite_at: jax.Array  # the last step with a finite value and gradient
     contradictions: jax.Array  # how often f has lain above what its slopes allow
     before_those: jax.Array  # the lowest value when they began
+    retries: jax.Array  # restarts in a row from about the same value
+    before_restart: jax.Array  # the lowest value at the last one
 
     def most_noise(self) -> jax.Array:
         """Terms of f may cancel, but hardly such as dwarf all the values that it has had."""
@@ -48,6 +54,24 @@ class History(NamedTuple):
         # A slow fall such as −log x overflows nothing, but carries x to where its square would.
         has_escaped = jnp.isinf(max_norm(self.best.x) ** 2) | jnp.isneginf(self.lowest)
         return has_escaped | (self.finite_at <= step - _patience(step))
+
+    def _retries(self) -> jax.Array:
+        rounding = trees.precision((self.best.x, self.first)) * jnp.abs(self.first)
+        return jnp.where(self.lowest < self.before_restart - rounding, 0, self.retries)
+
+    def may_restart(self) -> jax.Array:
+        return self._retries() < _MOST_RETRIES
+
+    def restarted(self, step: jax.Array) -> Self:
+        hopeful = self._replace(improved_at=step, contradictions=jnp.zeros_like(step))
+        return hopeful._replace(retries=self._retries() + 1, before_restart=self.lowest)
+
+
+def begin(unknown: Point) -> History:
+    """From a point whose values are infinite."""
+    zero, long_ago = (host.full((), n, np.int32) for n in (0, _LONG_AGO))
+    top = unknown.value
+    return History(unknown, top, top, unknown.steepness, zero, long_ago, zero, top, zero, top)
 
 
 def _patience(step: jax.Array) -> jax.Array:
@@ -73,7 +97,7 @@ def noted(history: History, new: Point, step: jax.Array) -> History:
     starts_anew = (history.contradictions == 0) | history.has_gained_on(history.before_those)
     starts_anew |= new.steepness < history.flattest / 2
     contradiction = jax.lax.cond(new.is_finite & ~is_tied, contradicts, lambda: False)
-    return History(
+    return history._replace(
         best=optax.tree.where(wins | (step == 0), new, best),
         first=jnp.where(step == 0, new.value, history.first),
         lowest=lowest,

@@ -11,7 +11,7 @@ from vopt._core.protocols import MOST_NOISE, Constrained, implementing, learner_
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers import updates
-from vopt.drivers.minimize import capturing, objectives, search
+from vopt.drivers.minimize import capturing, descent, objectives, search
 from vopt.drivers.objective import Loss
 from vopt.drivers.results import Solution
 from vopt.geometry import boxes, manifolds
@@ -138,7 +138,7 @@ def minimize(
     tol = trees.precision((x0, value)) ** 0.5 if tol is None else tol
     step = programs.capture(update, x0, init.code.shapes, value, grad, value)
     solution, state = search.solve(
-        search.Task(objective, init, step, x0, tol, budget), bool(progress)
+        descent.Task(objective, init, step, x0, tol, budget), bool(progress)
     )
     if checks.is_traced(objective):
         solution = _differentiable(objective, solution, state)

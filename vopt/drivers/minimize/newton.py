@@ -1,57 +1,143 @@
-"""Conjugate gradients on Newton's equation H·s = −∇f, one product with H at a time.
+"""Conjugate gradients on Newton's equation H·s = −∇f, with a difference for each product with H.
 
 This is algorithm 7.1 of Nocedal and Wright, but s starts from an arbitrary vector. No direction
 without upward curvature can undo its part of that. So once s has become far shorter, H is positive
 definite and s is Newton's step.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 
+from vopt._core.protocols import Metric
+from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
+from vopt.drivers.minimize import loops
+from vopt.drivers.minimize.loops import RUNNING
+from vopt.drivers.minimize.model import Model
+from vopt.drivers.minimize.objectives import Free
 
+# How a solve ends. SHORT has undone its arbitrary start, and BLURRED has come down to rounding.
+TOO_WIDE, CONCAVE, SHORT, SOLVED, BLURRED, UNSOLVED = np.arange(6, dtype=np.int32)
+
+# The factor by which s must get shorter, for a few unknowns and for more. It is about the odds
+# against a start that misses a direction. Among many unknowns each digit costs dearly.
+_UNDONE, _FEW = (2048, 32), 100
+_BLUR = 256  # among many unknowns, a residual that so many roundings of x could cause is 0
+_MOST_BLUR = 1e-5  # as a share of the gradient's changes, which float32 never gets below
+_DECISIVE = 16  # a step this many times longer than the start need not be solved for any further
+_ERROR = 4  # of a product, in square roots of eps
+_PROGRESS = 4  # the factor by which s must have shrunk for another start to be worth a product
+_LEAST_PRODUCTS, _STEPS_PER_PRODUCT = 24, 2  # what a solve may take
 _OVERLAP = 0.5  # residuals that overlap by more than this have lost conjugacy, and would zigzag
 
 
 class Newton(NamedTuple):
-    step: jax.Array  # s, or a move along which f does not curve upward
+    status: jax.Array
+    evaluations: jax.Array
+    is_from_zero: jax.Array  # whether s has no arbitrary start
+    is_starting: jax.Array  # whether the next move is along s itself, to find its residual
+    start: jax.Array  # the length of s at the last such move
+    step: jax.Array  # s, or if CONCAVE a move along which f does not curve upward
     residual: jax.Array  # ∇f + H·step; for such a move, only roughly
-    is_concave: jax.Array  # which of the two
     direction: jax.Array  # of the next move
     response: jax.Array  # the most that each entry of the gradient has changed over a move
+    noise: jax.Array  # in the values of f
+
+    def is_last(self, model: Model) -> jax.Array:
+        """Otherwise the true step may hide in what is left of the start, and s must start from 0.
+
+        A method with no metric may ask again and again, until one start misses the way down.
+        """
+        return self.is_from_zero | ((self.status == SHORT) & model.within.has_metric)
 
 
-def advance(
-    newton: Newton,
-    gradient: jax.Array,
-    product: tuple[jax.Array, jax.Array],
-    start: tuple[jax.Array, jax.Array],
-    precondition: Callable[[jax.Array], jax.Array],
+def _arbitrary_length(model: Model) -> jax.Array:
+    return model.short * _UNDONE[model.gradient.size > _FEW]
+
+
+def begin(model: Model, is_from_zero: jax.Array) -> Newton:
+    zeros, rounding = jnp.zeros_like(model.gradient), model.within.eps * model.within.value
+    flags = jnp.asarray(RUNNING), jnp.int32(0), is_from_zero, jnp.asarray(True)
+    start = jnp.where(is_from_zero, 0, _arbitrary_length(model))
+    return Newton(*flags, start, zeros, model.gradient, model.arbitrary, zeros, rounding)
+
+
+def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Array) -> jax.Array:
+    within, residual, response = model.within, jnp.abs(newton.residual), newton.response
+    length, is_downhill = max_norm(newton.step), jnp.sum(model.gradient * newton.step) < 0
+    # No smaller residual could hide a long step, even at a condition number of 1/eps.
+    is_exact = ~(residual > within.eps**1.5 * response).any()
+    blur = _BLUR * max_norm(within.eps * within.unit / model.spacing)
+    level = blur * jnp.where(newton.is_from_zero, response, _DECISIVE * max_norm(response))
+    is_blurred = ((residual <= level) | ~model.is_free).all() & (blur < _MOST_BLUR)
+    return loops.first_that_holds(
+        (model.is_too_wide(response), TOO_WIDE),
+        (is_concave, CONCAVE),
+        (~newton.is_from_zero & (length <= model.short), SHORT),
+        (newton.is_starting, RUNNING),
+        (is_exact | (is_downhill & (length > _DECISIVE * _arbitrary_length(model))), SOLVED),
+        (is_blurred & (residual.size > _FEW), BLURRED),
+        (newton.evaluations >= _LEAST_PRODUCTS + steps // _STEPS_PER_PRODUCT, UNSOLVED),
+        otherwise=RUNNING,
+    )
+
+
+def _advance(
+    objective: Free, metric: Metric | None, model: Model, steps: jax.Array, newton: Newton
 ) -> Newton:
-    """`product` is a move and H times it. `start` says if it is the first, and its weight in s."""
-    (move, change), (is_first, weight) = product, start
-    step, residual = optax.tree.where(is_first, (0 * move, gradient), newton[:2])
-    curvature = jnp.sum(move * change)
-    length = jnp.where(is_first, weight, -jnp.sum(move * residual) / curvature)
-    following = residual + length * change
-    size = max_norm(following)  # squares of residuals may leave the range of float32
-    uphill = precondition(following / size)
-    overlap, square = (jnp.sum(uphill * (r / size)) for r in (residual, following))
+    extent, is_first = max_norm(newton.direction), newton.is_starting
+    aim = model.x + model.spacing * jnp.where(extent > 0, newton.direction / extent, 0)
+    probe = model.probe(objective, aim)
+    move, change, curvature = probe.move, probe.change, jnp.sum(probe.move * probe.change)
+    response = jnp.maximum(newton.response, jnp.abs(change))
+
+    # The first move goes to the start, and each later one to the minimum along its line.
+    before = jnp.where(is_first, model.gradient, newton.residual)
+    length = jnp.where(is_first, newton.start, -jnp.sum(move * before) / curvature)
+    step, residual = jnp.where(is_first, 0, newton.step) + length * move, before + length * change
+
+    size = max_norm(residual)  # squares of residuals may leave the range of float32
+    uphill = residual / size
+    if metric is not None:
+        uphill = metric.times(uphill / model.spacing) / model.spacing
+    uphill = jnp.where(model.is_free, uphill / max_norm(uphill), 0)
+    overlap, square = (jnp.sum(uphill * (r / size)) for r in (before, residual))
     is_conjugate = ~is_first & (jnp.abs(overlap) <= _OVERLAP * square)
     beta = jnp.where(is_conjugate, jnp.sum(uphill * (change / curvature)), 0)
+
+    # The error of the first product stays in s, so start again from s when only that is left.
+    error = _ERROR * model.within.eps**0.5 * newton.start * response
+    restarts = (_PROGRESS * max_norm(step) < newton.start) & (jnp.abs(residual) <= error).all()
+
+    # A later move without upward curvature has hardly any downward. A gradient step adds to it.
     # The opposite move may be blocked by a constraint, so it is taken only if the slope demands it.
-    is_concave, sign = curvature <= 0, jnp.where(jnp.sum(move * gradient) > -curvature, -1, 1)
-    response = jnp.maximum(jnp.where(is_first, 0, newton.response), jnp.abs(change))
-    # The first move without upward curvature has hardly any downward. A gradient step adds to it.
-    downward = move - jnp.where(change == 0, 0, change / max_norm(response) / 2)
-    return Newton(
-        step=jnp.where(is_concave, sign * downward, step + length * move),
-        residual=jnp.where(is_concave, gradient + sign * change, following),
-        is_concave=is_concave,
-        direction=beta * move - uphill,
+    is_concave, sign = curvature <= 0, jnp.where(probe.slopes[0] > -curvature, -1, 1)
+    added = jnp.where((change == 0) | (newton.evaluations == 0), 0, change / max_norm(response) / 2)
+    newton = newton._replace(
+        evaluations=newton.evaluations + 1,
+        is_starting=restarts,
+        start=jnp.where(restarts, max_norm(step), newton.start),
+        step=jnp.where(is_concave, sign * (move - added), step),
+        residual=jnp.where(is_concave, model.gradient + sign * change, residual),
+        direction=jnp.where(restarts, step, beta * move - uphill),
         response=response,
+        noise=jnp.fmax(newton.noise, probe.noise),
     )
+    return newton._replace(status=_status(model, newton, is_concave, steps))
+
+
+@loops.compiled
+def solve(
+    objective: Free,
+    metric: Metric | None,
+    model: Model,
+    steps: jax.Array,
+    newton: Newton,
+    limit: Scalar,
+) -> Newton:
+    """The metric is the preconditioner, and the steps of the search set the budget."""
+    return loops.until(limit, functools.partial(_advance, objective, metric, model, steps), newton)

@@ -20,8 +20,6 @@ from vopt.drivers.minimize.implicit import Minimum, Widths
 from vopt.geometry import boxes
 from vopt.geometry.proximal import nearest_feasible
 
-Uphill = Callable[[PyTree, PyTree], PyTree]  # of a point and the gradient of f there
-
 _HELD = 0.01  # the share of a move that may be left of it by rounding
 _ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient is noise
 
@@ -71,9 +69,13 @@ class Free:
         """The uphill direction, which is 0 at a minimum."""
         return grad
 
-    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
-        """The part of a short move that x is free to make, and `uphill`, smooth at that range."""
-        return move, self.uphill
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, PyTree]:
+        """The part of a short move that x is free to make, and the face that x lies on."""
+        return move, None
+
+    def uphill_on(self, face: PyTree, x: PyTree, grad: PyTree) -> PyTree:
+        """`uphill` along that face, which is smooth over such moves."""
+        return self.uphill(x, grad)
 
     def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """A minimiser and its value, as functions of what f and the constraint close over."""
@@ -94,17 +96,16 @@ class Bounded(Free):
     def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
         return boxes.fit(self.bounds, x).projected_gradient(x, grad)
 
-    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, PyTree]:
         """Entries that are pressed against a bound are held, and the others move away from one."""
         box = boxes.fit(self.bounds, x)
         held = jax.tree.map(lambda flag, a, b: flag | (a == b), box.binds(x, grad), *box)
         is_cut_short = box.blocks(trees.add(x, move), move)
         inward = jax.tree.map(lambda out, d: jnp.where(out, -d, d), is_cut_short, move)
+        return trees.zero_where(held, inward), held
 
-        def uphill(near: PyTree, near_grad: PyTree) -> PyTree:
-            return trees.zero_where(held, box.finite_gradient(near, near_grad))
-
-        return trees.zero_where(held, inward), uphill
+    def uphill_on(self, face: PyTree, x: PyTree, grad: PyTree) -> PyTree:
+        return trees.zero_where(face, boxes.fit(self.bounds, x).finite_gradient(x, grad))
 
     def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """Entries that are pressed against a bound move with it, and the others keep ∇f = 0."""
@@ -153,6 +154,10 @@ class OnManifold(Free):
 
         u, value = implicit.as_root(in_chart, trees.zeros_like(x), value, widths)
         return trees.with_slope_of(chart(u), x), value
+
+
+def _in_moves(tree: PyTree, move: PyTree) -> jax.Array:
+    return max_norm(jax.tree.map(jnp.divide, tree, move))
 
 
 @jax.tree_util.register_dataclass
@@ -209,17 +214,14 @@ class Composite(Free):
         # Where the map does nothing, the gradient itself has more digits than this difference.
         return jax.tree.map(lambda z, y, g, m: jnp.where(z == y, g, m), z, y, grad, mapping)
 
-    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, Uphill]:
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, PyTree]:
         """Entries that the map holds on a kink stay there, and no step reaches another kink."""
-
-        def in_moves(tree: PyTree) -> jax.Array:
-            return max_norm(jax.tree.map(jnp.divide, tree, move))
 
         def shorten(trial: tuple[jax.Array, PyTree, PyTree]) -> tuple[jax.Array, PyTree, PyTree]:
             return self._trial_step(x, grad, trial[0] / overshoot(trial) / 2)
 
         def overshoot(trial: tuple[jax.Array, PyTree, PyTree]) -> jax.Array:
-            return in_moves(trees.subtract(trial[2], x))
+            return _in_moves(trees.subtract(trial[2], x), move)
 
         eta, z, y = jax.lax.while_loop(
             lambda trial: (overshoot(trial) > 1) & (trial[0] > 0),
@@ -232,18 +234,14 @@ class Composite(Free):
         )
         # An entry that lies on a kink with nothing to press it there can still move one way.
         out = jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < jnp.abs(b) / 2, b, a), out, back)
-        free = jax.tree.map(lambda a, asked: jnp.abs(a) > _HELD * jnp.abs(asked), out, move)
-        zeros = trees.zeros_like(x)
+        held = jax.tree.map(lambda a, asked: ~(jnp.abs(a) > _HELD * jnp.abs(asked)), out, move)
+        return trees.zero_where(held, out), (held, grad, eta, move)
 
-        def where_free(tree: PyTree, other: PyTree) -> PyTree:
-            return jax.tree.map(jnp.where, free, tree, other)
-
-        def uphill(near: PyTree, near_grad: PyTree) -> PyTree:
-            near_grad = where_free(near_grad, grad)
-            longest = 1 / (1 / eta + in_moves(trees.subtract(near_grad, grad)))
-            return where_free(self.uphill(near, near_grad, longest), zeros)
-
-        return where_free(out, zeros), uphill
+    def uphill_on(self, face: PyTree, x: PyTree, grad: PyTree) -> PyTree:
+        held, pressing, eta, move = face
+        grad = jax.tree.map(jnp.where, held, pressing, grad)
+        longest = 1 / (1 / eta + _in_moves(trees.subtract(grad, pressing), move))
+        return trees.zero_where(held, self.uphill(x, grad, longest))
 
     def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """With x = prox(z), the condition is η·∇f(x) + z − x = 0.

@@ -5,29 +5,38 @@ be short beside x, entry by entry. But an entry may be huge and matter in its la
 decrease of f along the step, which is Newton's decrement, has to be negligible too.
 """
 
-from typing import NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 
+from vopt._core import trees
 from vopt._core.protocols import Metric
-from vopt._core.types import Scalar
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
+from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
+_DISTINCT = 64  # the factor by which x or f must stand out from what the slopes say is left to go
+_CHANCE = 16  # roundings of f
+_FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
 
-class Tolerance(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tolerance:
     tol: Scalar
-    eps: float  # of the coarsest dtype in x and f
     size: jax.Array  # |x_i|
     start: jax.Array  # x_i at the start
-    reach: jax.Array  # how far entry i would have to go to change f as much as the search has
+    reach: jax.Array  # how far entry i would have to go to change f by `value` or `scale`
     value: jax.Array  # |f|
     fall: jax.Array  # of f since the start
+    scale: jax.Array  # as much of that as counts
+    strictness: Scalar  # the share of it that the decrement is measured against
     blur: jax.Array  # the change in f from rounding x
-    is_superlinear: bool  # whether the method is, as with a dense metric
+    eps: float = dataclasses.field(metadata={"static": True})  # of the coarsest dtype in x and f
+    has_metric: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def floor(self) -> jax.Array:
@@ -46,6 +55,16 @@ class Tolerance(NamedTuple):
         share = jnp.minimum(_ROUNDINGS * share, max(WIDEST, root))
         return jnp.maximum(share * self.unit, min(_NARROWEST * eps, root) * self.size)
 
+    @property
+    def rounding(self) -> jax.Array:
+        """A gain below this may be chance."""
+        return _CHANCE * self.eps * self.value
+
+    @property
+    def last_digits(self) -> jax.Array:
+        """A gain below this is in the last digits of f, and of its fall."""
+        return self.eps**_FIRST_DIGITS * jnp.minimum(self.value, self.fall) + self.rounding
+
     def excess(self, step: jax.Array, decrease: jax.Array) -> jax.Array:
         """How many times too long a step is, which lowers f by so much."""
 
@@ -58,34 +77,36 @@ class Tolerance(NamedTuple):
 
         # Where the minimum of f is 0, the decrement stays as large as f. There the way that the
         # search has come is the measure, which does not depend on the origin of x either.
-        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.fall))
-        if self.is_superlinear:
-            # A far start makes that loose, and here more digits cost little. So x or f must have
-            # digits of its own, or else f must be all but gone.
-            digits_in_f = in_f(self.value / self.tol + self.tol**2 * self.fall)
-            beside_the_way = jnp.maximum(beside_the_way, jnp.fmin(in_x(self.size), digits_in_f))
+        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.strictness * self.scale))
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(in_f(self.value), beside_the_way))
 
 
 def at(
-    x: jax.Array,
-    x0: jax.Array,
-    gradient: jax.Array,
-    values: tuple[jax.Array, jax.Array],
+    objective: Free,
+    point: Point,
+    start: tuple[PyTree, jax.Array],
     metric: Metric | None,
-    most_reach: jax.Array,
+    most_reach: Scalar,
     tol: Scalar,
-    eps: float,
 ) -> Tolerance:
-    """`values` are f at x0 and at x. Without a metric, unknowns share a unit up to `most_reach`."""
-    size, fall = jnp.abs(x), jnp.abs(values[0] - values[1]).astype(x.dtype)
-    value, reach = jnp.abs(values[1]).astype(x.dtype), max_norm(x - x0)
+    """`start` is x0 and f there. Without a metric, unknowns share a unit up to `most_reach`."""
+    x, x0 = trees.as_vector(point.x), trees.as_vector(start[0])
+    size, fall = jnp.abs(x), jnp.abs(start[1] - point.value).astype(x.dtype)
+    value, reach = jnp.abs(point.value).astype(x.dtype), max_norm(x - x0)
+    effect = jnp.sum(jnp.abs(trees.as_vector(objective.uphill(point.x, point.grad))) * size)
+    scale, strictness, eps = fall, jnp.ones_like(fall), trees.precision((point.x, point.value))
     if metric is not None:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
-        way = jnp.fmin(max_norm((x - x0) / width), jnp.sqrt(2 * fall))
+        if metric.is_dense:
+            # A far start must not loosen the test, so none counts as further away than the origin.
+            # Where x and f both tend to 0 that is no help, but there more digits cost little.
+            from_origin = value + max_norm(size / width) ** 2
+            is_distinct = _DISTINCT * effect < from_origin
+            strictness = jnp.where(is_distinct, strictness, tol)
+            scale = jnp.where(is_distinct, jnp.minimum(fall, from_origin), tol * fall)
+        way = jnp.fmin(max_norm((x - x0) / width), jnp.sqrt(2 * scale))
         reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
-    blur = _ROUNDINGS * eps * jnp.sum(jnp.abs(gradient) * size)
-    is_superlinear = metric is not None and metric.is_dense
-    return Tolerance(tol, eps, size, x0, reach, value, fall, blur, is_superlinear)
+    levels = value, fall, scale, strictness, _ROUNDINGS * eps * effect
+    return Tolerance(tol, size, x0, reach, *levels, eps, metric is not None)

@@ -11,6 +11,7 @@ from vopt._core.types import Objective, Optimizer, PyTree, Scalar
 from vopt.drivers import updates
 from vopt.drivers.long_loop import in_legs
 from vopt.drivers.objective import Loss
+from vopt.drivers.progress import bar
 from vopt.drivers.results import Trajectory
 from vopt.drivers.runs import batches, legs, scans
 from vopt.drivers.runs.batches import Batch
@@ -181,7 +182,8 @@ def run(
         return trajectory(*ended)
     ongoing = legs.Run(plan, captured, start, steps, stream, callback, bool(points))
     try:
-        in_legs(ongoing.leg, total=steps, progress=bool(progress))
+        with bar(bool(progress), steps, "step") as shown:
+            in_legs(ongoing.leg, shown.update)
     except BaseException as error:
         if ongoing.log.filled:
             error.__dict__["trajectory"] = trajectory(*ongoing.result())

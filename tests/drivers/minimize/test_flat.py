@@ -1,0 +1,111 @@
+"""Where f is flat, valleys of minimisers are told from plateaus and asymptotes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vopt
+from vopt import Status
+
+# Each fits its data exactly, and tends to a straight line as its unknowns run away.
+CURVES = [
+    lambda p, t: p[0] * (1 - jnp.exp(-t / p[1])) + p[2],
+    lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2],
+    lambda p, t: p[0] * t / (p[1] + t) + p[2],
+]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_searches_that_end_on_an_asymptote_say_so(tol):
+    def misfit(p, index, t, y):
+        return jnp.sum((jax.lax.switch(index, CURVES, p, t) - y) ** 2)
+
+    fit = jax.jit(lambda *args: vopt.minimize(misfit, [1, 1, 1], args=args, max_steps=2000))
+    rng, failed = np.random.default_rng(0), []
+    for case, (height, time, floor) in enumerate(
+        10 ** rng.uniform([1, -3, 1], [3, -1, 3], (300, 3))
+    ):
+        index, t = case % len(CURVES), np.linspace(0, 3 * time, 40)
+        found = fit(index, t, CURVES[index]([height, time ** (-1) ** index, -floor], t))
+        if abs(found.x[0]) > 30 * height:
+            failed.append(found.status)
+    assert len(failed) > 10
+    assert failed.count(Status.CONVERGED) <= (0 if tol < 1e-4 else len(failed) / 10)
+
+
+def test_an_unknown_that_cancels_is_ignored_and_stays_put(tol):
+    def softmax(z, y):
+        return jnp.mean(jax.nn.logsumexp(z, 1) - (z * y).sum(1))
+
+    def f(p, index, x, y):
+        kinds = softmax, lambda z, y: jnp.var(z - y)
+        return jax.lax.switch(index, kinds, x * p[None, :3] + p[3], y)
+
+    rng = np.random.default_rng(0)
+    for case in range(20):
+        args = case % 2, rng.normal(size=(50, 3)), np.eye(3)[rng.integers(3, size=50)]
+        found = vopt.minimize(f, rng.uniform(0.5, 1.5, 4), args=args)
+        assert found.status == Status.CONVERGED
+        assert abs(found.x[3]) < 100
+
+
+def test_a_narrow_way_down_at_the_rim_of_a_plateau_is_found(tol):
+    def well(k, span):  # lower than its plateau only for k·span between 0.7 and about 15
+        return 1 + 2 * jnp.exp(-2 * k * span) - jnp.exp(-k * span)
+
+    for span in np.geomspace(1e3, 1e9, 25):
+        found = vopt.minimize(well, 1.0, args=(span,))
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.x * span, np.log(4), rtol=10 * tol)
+
+
+def test_a_constant_makes_no_asymptote_of_a_curved_valley(tol):
+    rosenbrock = vopt.problems.rosenbrock().f
+    for constant in np.geomspace(1, tol**-2, 30):
+        found = vopt.minimize(lambda x, c: rosenbrock(x) + c, [-3, 4], args=(constant,))
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.x, 1, atol=10 * tol)
+
+
+def test_a_peak_that_has_left_the_data_is_no_minimum():
+    def peak(p, t):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+
+    def misfit(p, t, y):
+        return jnp.sum((peak(p, t) - y) ** 2)
+
+    t, rng = 3e6 + np.linspace(-15, 15, 60), np.random.default_rng(0)
+    for height in 10 ** rng.uniform(-3, 4, 40):
+        y, start = peak([height, 3e6 + 1, 3, height / 5], t), [1, 3e6 + 2 * rng.normal(), 1, 1]
+        found = vopt.minimize(misfit, start, args=(t, y), max_steps=500)
+        assert found.status != Status.CONVERGED or np.ptp(peak(found.x, t)) > 0
+
+
+def test_true_valleys_and_hinges_converge_near_the_start(tol):
+    def valley(p, t, y):
+        return jnp.sum((p[0] * t + p[1] * t + p[2] - y) ** 2)
+
+    def hinge(p, t, y):
+        return jnp.sum(jax.nn.relu(1 - p[0] * (t + 4) - p[1] * y - p[2]) ** 2)
+
+    for t, y in np.random.default_rng(0).normal(size=(12, 2, 30)):
+        assert vopt.minimize(hinge, -t[:3], args=(t, y)).status == Status.CONVERGED
+        found = vopt.minimize(valley, t[:3], args=(t, y))
+        assert found.status == Status.CONVERGED
+        assert abs(found.x).max() < 10
+        assert_allclose([found.x[:2].sum(), found.x[2]], np.polyfit(t, y, 1), atol=10 * tol)
+
+
+@pytest.mark.parametrize("start", [1.0, 900.0])
+def test_a_plateau_that_cannot_be_left_is_named_and_an_ignored_unknown_is_none(start):
+    def f(x, weight):
+        return 1 + (x["a"] - 2) ** 2 + weight * jnp.exp(-x["rates"][1])
+
+    x0 = {"a": 0.0, "rates": [3.0, start]}
+    assert vopt.minimize(f, x0, args=(0.0,)).status == Status.CONVERGED
+    found = vopt.minimize(f, x0, args=(1.0,))
+    assert found.status == Status.STALLED
+    assert "plateau in x['rates'][1]" in " ".join(repr(found).split())

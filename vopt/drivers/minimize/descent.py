@@ -1,0 +1,188 @@
+"""The optimiser's steps, until x has come to rest or progress has ended."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vopt._core import trees
+from vopt._core.programs import Program
+from vopt._core.protocols import learner_of_metric, reported_point
+from vopt._core.types import PyTree, Scalar
+from vopt._core.vectors import max_norm
+from vopt.drivers import host
+from vopt.drivers.minimize import history, loops, tolerance
+from vopt.drivers.minimize.history import History
+from vopt.drivers.minimize.loops import RUNNING
+from vopt.drivers.minimize.objectives import Free, Point
+from vopt.drivers.minimize.tolerance import Tolerance
+from vopt.drivers.results import Status
+
+CONVERGED, MAX_STEPS, DIVERGED, STALLED = np.array(list(Status), np.int32)
+AT_REST, STUCK = len(Status) + np.arange(2, dtype=np.int32)  # these two await a verdict
+
+# x is compared with where it was a share of the steps ago. A linear rate gains half a digit in such
+# a window, so the distance is about the error. With a metric, fewer steps show as much.
+_WINDOW_DIVISOR, _SHORTEST_WINDOW, _SHORTEST_WITH_METRIC = 16, 16, 4
+_MARGIN = 4  # by which a predicted step must be within the tolerance
+
+
+class Task(NamedTuple):
+    objective: Free
+    init: Program  # x → the optimiser's state
+    update: Program  # (x, state, value, grad, a bound on the noise in f) → the next x and state
+    x0: PyTree
+    tol: Scalar
+    max_steps: Scalar
+
+
+class Mark(NamedTuple):
+    """How things stood earlier."""
+
+    steps: jax.Array
+    x: PyTree
+    lowest: jax.Array
+
+
+class Search(NamedTuple):
+    status: jax.Array
+    steps: jax.Array
+    evaluations: jax.Array
+    x: PyTree  # the optimiser's next point
+    state: PyTree
+    point: Point  # the latest that might be the solution
+    history: History
+    window: Mark  # where the present one began
+    approach: tuple[Mark, Mark]  # since which f has gained only its last digits, and only rounding
+    flat_unknown: jax.Array  # the one that lies on a plateau, or −1
+
+
+def begin(task: Task) -> Search:
+    """The search before any evaluation. Nothing is compiled to make it."""
+    x0, dtype = task.x0, trees.real_dtype(task.x0)
+    highest = host.full((), np.inf, task.objective.evaluate.code.shapes[0].dtype)
+    running, zero, none = (host.full((), n, np.int32) for n in (RUNNING, 0, -1))
+    unknown = Point(x0, x0, highest, highest, host.full((), np.inf, dtype))
+    start = Mark(zero, x0, highest)
+    return Search(
+        status=running,
+        steps=none,
+        evaluations=zero,
+        x=x0,
+        state=host.evaluate(task.init, x0),
+        point=unknown,
+        history=history.begin(unknown),
+        window=start,
+        approach=(start, start),
+        flat_unknown=none,
+    )
+
+
+def tolerance_of(task: Task, search: Search, most_reach: Scalar = jnp.inf) -> Tolerance:
+    learner = learner_of_metric(search.state)
+    start, metric = (task.x0, search.history.first), learner.metric if learner else None
+    return tolerance.at(task.objective, search.point, start, metric, most_reach, task.tol)
+
+
+def _is_window_over(search: Search) -> jax.Array:
+    since = search.window.steps
+    least = _SHORTEST_WITH_METRIC if learner_of_metric(search.state) else _SHORTEST_WINDOW
+    return search.steps - since >= jnp.maximum(least, since // _WINDOW_DIVISOR)
+
+
+def _with_point(search: Search, point: Point) -> Search:
+    noted = history.noted(search.history, point, search.steps)
+    return search._replace(point=point, history=noted, evaluations=search.evaluations + 1)
+
+
+def _step(task: Task, search: Search) -> tuple[Search, jax.Array]:
+    """Evaluate the next point and update. Also says whether it is time to look at the progress."""
+    objective, search = task.objective, search._replace(steps=search.steps + 1)
+    is_due = _is_window_over(search) | (search.steps >= task.max_steps) | (search.steps == 0)
+    if objective.has_feasible_iterates:
+        search = _with_point(search, objective.point(objective.feasible(search.x)))
+        x, grad, value, _, steepness = search.point
+        is_due |= steepness == 0
+    else:
+        x, (value, grad) = search.x, objective.evaluate(search.x)
+        search = search._replace(evaluations=search.evaluations + 1)
+    past = search.history
+    x, state = task.update(x, search.state, value, grad, past.most_noise())
+    if learner := learner_of_metric(state):  # no larger decrement can be within the tolerance
+        is_due |= learner.newton_decrement() <= task.tol**2 * (abs(past.first) + abs(value))
+    return search._replace(x=x, state=state), is_due
+
+
+def _with_reported_point(task: Task, search: Search) -> Search:
+    x = trees.choose(search.steps == 0, task.x0, reported_point(search.state, search.x))
+    return _with_point(search, task.objective.point(x))
+
+
+def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
+    """Set the status by the progress of the last window."""
+    point, past, steps = search.point, search.history, search.steps
+    learner, is_window_over = learner_of_metric(search.state), _is_window_over(search)
+
+    # Has progress ended? If so, the latest trial of a line search may lie anywhere.
+    is_idle = past.is_idle(steps)
+    is_low = point.is_finite & (point.rank <= past.lowest + past.most_noise())
+    if learner:
+        is_idle |= past.is_too_noisy()
+        point, is_low = optax.tree.where(is_idle & ~is_low, past.best, point), is_low | is_idle
+        search = search._replace(point=point)
+
+    # Has x come to rest? That is, is the last window's move or the next step within the tolerance?
+    within = tolerance_of(task, search)
+    move = trees.as_vector(point.x) - trees.as_vector(search.window.x)
+    is_at_rest = is_window_over & (within.excess(move, search.window.lowest - past.lowest) <= 1)
+    if learner:
+        is_at_rest |= (
+            _MARGIN * within.excess(learner.newton_step(), learner.newton_decrement()) <= 1
+        )
+    else:  # other optimisers may climb for long, and are stuck only if they stand still
+        is_idle &= max_norm(move / (within.size + within.floor)) <= within.eps**0.5
+
+    # Verdicts that fail may not cost more than the steps do.
+    is_spent = steps >= task.max_steps
+    is_affordable = (search.evaluations - steps <= steps + 1) | is_spent
+    status = loops.first_that_holds(
+        (~is_due, RUNNING),
+        (past.has_diverged(steps) | ~trees.all_finite(point.x), DIVERGED),
+        (is_low & (is_idle | (point.steepness == 0)), STUCK),
+        (is_idle, STALLED),
+        (is_low & is_at_rest & is_affordable, AT_REST),
+        (is_spent, MAX_STEPS),
+        otherwise=RUNNING,
+    )
+
+    def after_gain(least: jax.Array, mark: Mark) -> Mark:
+        # Under an unknown penalty all ranks are 0, and tell nothing.
+        has_gained = (mark.lowest - past.lowest > least) | (past.lowest == 0)
+        return trees.choose(is_due & has_gained, Mark(steps, past.best.x, past.lowest), mark)
+
+    begun, ended = search.approach
+    opens_window = is_due & (is_window_over | (steps == 0))
+    return search._replace(
+        status=trees.once(status),
+        window=trees.choose(opens_window, Mark(steps, point.x, past.lowest), search.window),
+        approach=(after_gain(within.last_digits, begun), after_gain(within.rounding, ended)),
+    )
+
+
+@loops.compiled
+def descend(task: Task, search: Search, limit: Scalar) -> Search:
+    def one_window(search: Search) -> Search:
+        search, is_due = jax.lax.while_loop(
+            lambda carry: ~carry[1] & (carry[0].evaluations < limit),
+            lambda carry: _step(task, carry[0]),
+            (search, jnp.asarray(False)),
+        )
+        if not task.objective.has_feasible_iterates:
+            reporting = functools.partial(_with_reported_point, task)
+            search = jax.lax.cond(is_due, reporting, lambda search: search, search)
+        return _review(task, search, is_due)
+
+    return loops.until(limit, one_window, search)

@@ -1,0 +1,77 @@
+"""The loops of a search, which run from Python where they can, and otherwise in one program.
+
+From Python each part is compiled only when it is first needed, and Ctrl-C is heard between legs.
+A loop goes on while the status of its carry is RUNNING. Any other status says why it has ended.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vopt._core import programs
+from vopt._core.types import PyTree, Scalar
+from vopt.drivers.long_loop import in_legs
+
+RUNNING = np.int32(-1)
+_NO_LIMIT = 2**31 - 1  # of evaluations
+
+
+class _HasStatus(Protocol):
+    @property
+    def status(self) -> jax.Array: ...
+
+    @property
+    def evaluations(self) -> jax.Array: ...
+
+
+Carry = TypeVar("Carry", bound=_HasStatus)
+# No derivative enters a search, so its parts are compiled without their rules.
+compiled = functools.partial(programs.compiled_runner, is_final=True)
+
+
+def first_that_holds(*cases: tuple[jax.Array, Scalar], otherwise: Scalar) -> jax.Array:
+    for condition, status in reversed(cases):
+        otherwise = jnp.where(condition, status, otherwise)
+    return otherwise
+
+
+def until(limit: Scalar, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """One leg of a loop, which pauses when the count of evaluations has reached the limit."""
+    return jax.lax.while_loop(
+        lambda carry: (carry.status == RUNNING) & (carry.evaluations < limit), step, carry
+    )
+
+
+class InOneProgram:
+    def repeat(self, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """A loop around others."""
+        return until(_NO_LIMIT, body, carry)
+
+    def finish(self, leg: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:
+        """A loop that evaluates f, as leg(*fixed, carry, limit)."""
+        return leg(*fixed, carry, np.int32(_NO_LIMIT))
+
+
+class FromPython(InOneProgram):
+    def __init__(self, count: Callable[[int], object]) -> None:
+        self.count = count  # is told the evaluations of each leg
+
+    def repeat(self, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        while int(carry.status) == RUNNING:
+            carry = body(carry)
+        return carry
+
+    def finish(self, leg: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:
+        def go_on(allowed: int) -> tuple[int, bool]:
+            nonlocal carry
+            before = int(carry.evaluations)
+            carry = leg(*fixed, carry, np.int32(min(before + allowed, _NO_LIMIT)))
+            return int(carry.evaluations) - before, int(carry.status) != RUNNING
+
+        if int(carry.status) == RUNNING:
+            in_legs(go_on, self.count)
+        return carry

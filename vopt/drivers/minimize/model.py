@@ -1,0 +1,117 @@
+"""f around a point, as differences of its values and gradients show it.
+
+Each unknown has a spacing for those differences. Moves are in units of it, and gradients are
+changes of f over such a unit, so that nothing here depends on the units of x.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vopt._core import trees
+from vopt._core.types import PyTree
+from vopt._core.vectors import max_norm, pseudo_random
+from vopt.drivers.minimize.objectives import Free, Point
+from vopt.drivers.minimize.tolerance import WIDEST, Tolerance
+
+RADIUS = 8  # in tolerances, the longest Newton step that leaves x a minimiser
+_MISFIT = 4  # the factor by which a spacing may be too wide
+_LEAST_REACH = 0.1  # in spacings, that a difference can show
+_BLIND_NARROWING = 256  # where a difference is not finite
+
+
+class Probe(NamedTuple):
+    """An evaluation near x."""
+
+    there: Point
+    move: jax.Array
+    change: jax.Array  # of the gradient
+    fall: jax.Array  # of f
+    slopes: tuple[jax.Array, jax.Array]  # along the move, at its two ends
+
+    @property
+    def noise(self) -> jax.Array:
+        """Over a short move, a smooth f changes by something between its two slopes."""
+        here, there = self.slopes
+        return jnp.abs(self.fall + (here + there) / 2) - jnp.abs(there - here)
+
+
+class Model(NamedTuple):
+    point: Point
+    within: Tolerance
+    spacing: jax.Array
+    face: PyTree  # of the constraint, on which x lies
+    arbitrary: jax.Array  # a move on that face, which is 0 only for entries that it holds
+    gradient: jax.Array
+
+    @property
+    def x(self) -> jax.Array:
+        return trees.as_vector(self.point.x)
+
+    @property
+    def is_free(self) -> jax.Array:
+        return self.arbitrary != 0
+
+    @property
+    def size(self) -> jax.Array:
+        """Of each unknown, here or at the start."""
+        size = jnp.maximum(self.within.size, jnp.abs(self.within.start))
+        return jnp.where(size > 0, size, 1)
+
+    @property
+    def extent(self) -> jax.Array:
+        """The size, or the unit for an unknown that is near 0 by chance."""
+        return jnp.maximum(self.size, self.within.unit)
+
+    @property
+    def radius(self) -> jax.Array:
+        return RADIUS * self.within.tol * self.within.unit / self.spacing
+
+    @property
+    def short(self) -> jax.Array:
+        """A step of this length is within the tolerance, or rounding of x would hide it."""
+        rounding = jnp.minimum(max_norm(self.within.eps * self.within.size / self.spacing), 1)
+        return jnp.maximum(self.radius.min(initial=jnp.inf), RADIUS * rounding) / 2
+
+    def in_sizes(self, move: jax.Array) -> jax.Array:
+        return max_norm(move * self.spacing / self.extent)
+
+    def probe(self, objective: Free, aim: jax.Array) -> Probe:
+        there = objective.point(objective.feasible(trees.ravel(self.point.x)[1](aim)))
+        move = (trees.as_vector(there.x) - self.x) / self.spacing
+        gradient = trees.as_vector(objective.uphill_on(self.face, there.x, there.grad))
+        gradient *= self.spacing
+        slopes = jnp.sum(move * self.gradient), jnp.sum(move * gradient)
+        fall = objective.fall(self.point, there, (slopes[0] + slopes[1]) / 2)
+        return Probe(there, move, gradient - self.gradient, fall.astype(move.dtype), slopes)
+
+    def _reaches(self, response: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """In spacings, the reach that each spacing needs, and the one that a response shows."""
+        level = 2 * (self.within.value + self.within.scale)
+        needed = jnp.minimum(self.within.unit / self.spacing, 1 / WIDEST)
+        return needed, jnp.where(level > 0, jnp.sqrt(level / response), jnp.inf)
+
+    def is_too_wide(self, response: jax.Array) -> jax.Array:
+        """Whether f changes so much over a spacing that this says nothing of the Hessian at x."""
+        needed, shown = self._reaches(response)
+        return (_MISFIT * jnp.fmax(shown, _LEAST_REACH) < needed).any()
+
+    def narrowed(self, response: jax.Array) -> jax.Array:
+        """A bound on the reach of each unknown whose spacing is too wide.
+
+        One such makes others seem so. But |H_ij|² ≤ H_ii·H_jj, so the misfit that an unknown has
+        of its own is at least the square of its apparent one, over the worst.
+        """
+        needed, shown = self._reaches(response)
+        misfit = needed / shown
+        own = (misfit / misfit.max(initial=0)) ** 2 * max_norm(needed / shown.clip(_LEAST_REACH))
+        reach = jnp.where(own > 1, self.spacing * needed / own, jnp.inf)
+        return jnp.where(jnp.isfinite(response).all(), reach, self.within.unit / _BLIND_NARROWING)
+
+
+def around(objective: Free, point: Point, within: Tolerance, seed: jax.Array) -> Model:
+    (x, unravel), spacing = trees.ravel(point.x), within.spacing
+    move, face = objective.around(point.x, point.grad, unravel(spacing * pseudo_random(x, seed)))
+    gradient = trees.as_vector(objective.uphill_on(face, point.x, point.grad))
+    return Model(point, within, spacing, face, trees.as_vector(move) / spacing, gradient * spacing)

@@ -1,0 +1,205 @@
+"""The rays from x that may lead down, along each of which f is followed until it rises.
+
+They are numbered. One goes against the slopes that do not turn, and one along Newton's step. The
+rest try unknowns that f seems not to depend on at other sizes: all together, and then one by one.
+Each such trial has four rays: towards 0, back to the start, upward and downward.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from vopt._core import trees
+from vopt._core.types import PyTree, Scalar
+from vopt._core.vectors import max_norm
+from vopt.drivers.minimize import loops
+from vopt.drivers.minimize.loops import RUNNING
+from vopt.drivers.minimize.model import RADIUS, Model, Probe
+from vopt.drivers.minimize.newton import BLURRED, CONCAVE, SHORT, TOO_WIDE, Newton
+from vopt.drivers.minimize.objectives import Free
+
+_ENDED = np.int32(0)  # the status once a ray has led down, or the last one has not
+_SLOPES, NEWTON, _AXES = range(3)  # the numbers of the rays, or of the first of the kind
+_TO_ZERO, _TO_START, _UPWARD, _DOWNWARD = _WAYS = range(4)
+_MOST_ALONE = 8  # unknowns that are tried one by one
+_RAYS = _AXES + len(_WAYS) * (1 + _MOST_ALONE)
+
+NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
+_CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
+_FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
+_LONGEST = 1.5  # as a power of 1/eps
+_WIDEST_BOTTOM = 6  # in octaves of an unknown's size, over which f may be level around a minimum
+
+
+class Plan(NamedTuple):
+    is_wanted: jax.Array  # for each ray
+    slopes: jax.Array  # the direction of the first
+    place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
+
+
+class Rays(NamedTuple):
+    status: jax.Array
+    evaluations: jax.Array
+    ray: jax.Array
+    bracket: tuple[jax.Array, jax.Array]  # in octaves along it: where f has not yet risen, and has
+    lowest: PyTree
+    drop: jax.Array  # of f there, or −1 if no point was lower than x
+    rim: jax.Array  # for each ray, the octave at which f has risen or a constraint was met
+    has_faded: jax.Array  # and whether f had a slope where its values showed no change
+
+
+def _numbers(count: int) -> jax.Array:
+    return jnp.arange(count, dtype=jnp.int32)
+
+
+def _next_wanted(plan: Plan, ray: Scalar) -> jax.Array:
+    return jnp.where(plan.is_wanted & (_numbers(_RAYS) > ray), _numbers(_RAYS), _RAYS).min()
+
+
+def _doubtful(model: Model, newton: Newton) -> jax.Array:
+    """The unknowns over whose whole size f would hardly curve.
+
+    Where the arbitrary start was not undone, rounding may have hidden one from the solve: one that
+    is small beside its reach or, among many, one whose slope is left as it was.
+    """
+    within, spacings, gradient = model.within, model.size / model.spacing, model.gradient
+    curve = newton.response * spacings * spacings
+    is_flat = curve <= within.eps**0.5 * within.value + jnp.finfo(curve.dtype).tiny / within.eps**2
+    if curve.size > _MOST_ALONE:
+        is_hidden = jnp.abs(newton.residual - gradient) < jnp.abs(gradient) / 2
+    else:
+        is_hidden = curve <= within.value + within.scale
+    return model.is_free & (is_flat | (newton.is_from_zero & is_hidden))
+
+
+@loops.compiled
+def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
+    gradient = model.gradient
+    # These slopes do not turn within the radius, whatever the metric says.
+    is_sloping = jnp.abs(gradient) > jnp.maximum(model.radius, RADIUS) * newton.response
+    slopes = jnp.where(model.is_free & is_sloping, -jnp.sign(gradient), 0)
+
+    descent = -jnp.sum(gradient * newton.step)
+    is_long = model.within.excess(newton.step * model.spacing, descent / 2) > RADIUS
+    is_long &= (newton.status != BLURRED) | newton.is_from_zero
+    curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
+
+    doubtful = _doubtful(model, newton) & newton.is_last(model)
+    count = doubtful.sum(dtype=jnp.int32)
+    trials = jnp.where(count > 1, count + 1, count)
+    ray = _numbers(_RAYS)
+    is_wanted = loops.first_that_holds(
+        (newton.status == TOO_WIDE, False),
+        (ray == _SLOPES, slopes.any()),
+        (ray == NEWTON, curves_down | is_long),
+        otherwise=ray < _AXES + len(_WAYS) * trials,
+    )
+    plan = Plan(is_wanted, slopes, jnp.where(doubtful, jnp.cumsum(doubtful, dtype=jnp.int32), 0))
+    first, none = _next_wanted(plan, -1), jnp.zeros(_RAYS, bool)
+    status, zero = jnp.where(first < _RAYS, RUNNING, _ENDED), jnp.zeros_like(newton.noise)
+    bracket, rim = (zero, zero + jnp.inf), jnp.full(_RAYS, jnp.inf, zero.dtype)
+    return plan, Rays(status, jnp.int32(0), first, bracket, model.point.x, zero - 1, rim, none)
+
+
+def _at_other_size(model: Model, plan: Plan, ray: jax.Array, factor: jax.Array) -> jax.Array:
+    """The point that is closer to 0 or to the start by a factor, or so many sizes away from x."""
+    x, (trial, way) = model.x, jnp.divmod(ray - _AXES, len(_WAYS))
+    goal = jnp.where(way == _TO_START, model.within.start, 0)
+    outward = jnp.where(way == _UPWARD, factor, -factor) * jnp.abs(model.arbitrary) * model.extent
+    moved = jnp.where(way < _UPWARD, goal + (x - goal) / factor, x + outward)
+    return jnp.where((plan.place > 0) & ((trial == 0) | (plan.place == trial)), moved, x)
+
+
+def _tie(model: Model, newton: Newton, probe: Probe, is_axis: jax.Array) -> jax.Array:
+    """The change of f that may be rounding. Far out, terms that cancel in f are large.
+
+    In a valley the curvature shows their size. For an unknown that cancels by itself only the
+    rounding of its slope does.
+    """
+    eps, value = model.within.eps, model.within.value
+    in_valley, most = eps * jnp.sqrt(value * newton.response), eps**0.75 * value / model.extent
+    slope = jnp.minimum(jnp.abs(model.gradient) + newton.response, most * model.spacing)
+    terms = jnp.sum(jnp.abs(probe.move) * jnp.where(is_axis, _CANCELLING * slope, in_valley))
+    return NOISE * newton.noise + terms
+
+
+def _is_foreseen(model: Model, probe: Probe, bend: jax.Array) -> jax.Array:
+    """Where values cannot tell, a point is lower if its slope is as foreseen, as noise would hardly
+    be. That slope must be enough to show in f over the whole size of x."""
+    here, there = probe.slopes
+    steepest = -jnp.minimum(here, here + bend)
+    rounding = model.within.eps * model.within.value * model.in_sizes(probe.move)
+    return (jnp.abs(there - here - bend) < steepest / 2) & (steepest > 2 * NOISE * rounding)
+
+
+def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
+    x, within, ray, is_axis = model.x, model.within, rays.ray, rays.ray >= _AXES
+
+    # Evaluate f ever further out, or in between once it has risen. Newton's ray ends at his point.
+    near, far = rays.bracket
+    octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
+    direction = jnp.where(ray == _SLOPES, plan.slopes, newton.step)
+    share = _FIRST_DISTANCE * 2**octaves / max_norm(direction)
+    is_at_end = (ray == NEWTON) & (newton.status != CONCAVE) & (share >= 1)
+    share = jnp.where(is_at_end, 1, share)
+    along = x + model.spacing * (share * direction)
+    aim = jnp.where(is_axis, _at_other_size(model, plan, ray, 2**octaves), along)
+    probe = model.probe(objective, aim)
+
+    # Is f lower there, or higher?
+    tie, least = _tie(model, newton, probe, is_axis), rays.drop.clip(0)
+    has_risen = ~(probe.fall >= least - tie) | ~probe.there.is_finite
+    bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
+    is_foreseen = _is_foreseen(model, probe, jnp.where(ray == NEWTON, bend, 0))
+    # The rounding of a slope can stay the same along an axis, so there the values must agree too.
+    is_foreseen &= ~is_axis | (jnp.abs(probe.fall + probe.slopes[0]) < probe.fall / NOISE)
+    is_lower = ~has_risen & ((probe.fall > least + tie) | is_foreseen)
+    drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
+    is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
+    is_level = jnp.abs(probe.fall) <= tie + within.eps * within.fall
+    has_faded = is_level & ((aim != x) & (model.gradient + probe.change != 0)).any()
+
+    # The rim of a plateau is found to within an octave, since the way down may be that narrow.
+    near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
+    has_ended = (far < jnp.inf) & (~is_axis | (drop >= 0) | (far - near <= 1))
+    has_ended |= is_at_end | (is_axis & (aim == x).all())
+    has_ended |= octaves > -_LONGEST * math.log2(within.eps)
+    following, is_this = _next_wanted(plan, ray), _numbers(_RAYS) == ray
+    return Rays(
+        status=jnp.where(has_ended & ((drop >= 0) | (following == _RAYS)), _ENDED, RUNNING),
+        evaluations=rays.evaluations + 1,
+        ray=jnp.where(has_ended, following, ray),
+        bracket=trees.choose(has_ended, (0, jnp.inf), (near, far)),
+        lowest=optax.tree.where(is_lower, probe.there.x, rays.lowest),
+        drop=drop,
+        rim=jnp.where(is_this, far, rays.rim),
+        has_faded=rays.has_faded | (is_this & has_faded),
+    )
+
+
+@loops.compiled
+def follow(
+    objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays, limit: Scalar
+) -> Rays:
+    return loops.until(limit, functools.partial(_advance, objective, model, newton, plan), rays)
+
+
+def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Array:
+    """The unknowns that f depends on, but that leave it level far out to one side.
+
+    So does one beside a hinge, which is a true minimum. But a hinge has no slope that fades, and f
+    rises on its other side.
+    """
+    rim, faded = (of[_AXES:].reshape(-1, len(_WAYS)) for of in (rays.rim, rays.has_faded))
+    # A move that drowns the other terms changes f even if the unknown cancels.
+    sides, drowning = rim[:, _UPWARD:], -math.log2(_CANCELLING * model.within.eps)
+    matters = (rim[:, :_UPWARD] < jnp.inf).any(1) | (sides < drowning).any(1)
+    is_wide = sides.max(1) >= jnp.where(newton.status == SHORT, jnp.inf, _WIDEST_BOTTOM)
+    is_plateau = matters & ((is_wide & faded.any(1)) | (sides.min(1) == jnp.inf))
+    alone = jnp.where(plan.place.max(initial=0) > 1, plan.place, 0)  # the trial in which each was
+    return (plan.place > 0) & is_plateau.at[alone].get(mode="fill", fill_value=False)
