@@ -33,7 +33,7 @@ Carry = TypeVar("Carry", bound=_HasStatus)
 compiled = functools.partial(programs.compiled_runner, is_final=True)
 
 
-def first_that_holds(*cases: tuple[jax.Array, Scalar], otherwise: Scalar) -> jax.Array:
+def first_that_holds(*cases: tuple[jax.Array | bool, Scalar], otherwise: Scalar) -> jax.Array:
     for condition, status in reversed(cases):
         otherwise = jnp.where(condition, status, otherwise)
     return otherwise

@@ -15,7 +15,7 @@ from vopt._core.vectors import max_norm, pseudo_random
 from vopt.drivers.minimize.objectives import Free, Point
 from vopt.drivers.minimize.tolerance import WIDEST, Tolerance
 
-RADIUS = 8  # in tolerances, the longest Newton step that leaves x a minimiser
+RADIUS = 8  # in tolerances
 _MISFIT = 4  # the factor by which a spacing may be too wide
 _LEAST_REACH = 0.1  # in spacings, that a difference can show
 _BLIND_NARROWING = 256  # where a difference is not finite
@@ -44,6 +44,8 @@ class Model(NamedTuple):
     face: PyTree  # of the constraint, on which x lies
     arbitrary: jax.Array  # a move on that face, which is 0 only for entries that it holds
     gradient: jax.Array
+    radius: jax.Array  # the longest Newton step that leaves x a minimiser, entry by entry
+    short: jax.Array  # the length of a step that is well within that
 
     @property
     def x(self) -> jax.Array:
@@ -63,16 +65,6 @@ class Model(NamedTuple):
     def extent(self) -> jax.Array:
         """The size, or the unit for an unknown that is near 0 by chance."""
         return jnp.maximum(self.size, self.within.unit)
-
-    @property
-    def radius(self) -> jax.Array:
-        return RADIUS * self.within.tol * self.within.unit / self.spacing
-
-    @property
-    def short(self) -> jax.Array:
-        """A step of this length is within the tolerance, or rounding of x would hide it."""
-        rounding = jnp.minimum(max_norm(self.within.eps * self.within.size / self.spacing), 1)
-        return jnp.maximum(self.radius.min(initial=jnp.inf), RADIUS * rounding) / 2
 
     def in_sizes(self, move: jax.Array) -> jax.Array:
         return max_norm(move * self.spacing / self.extent)
@@ -114,4 +106,9 @@ def around(objective: Free, point: Point, within: Tolerance, seed: jax.Array) ->
     (x, unravel), spacing = trees.ravel(point.x), within.spacing
     move, face = objective.around(point.x, point.grad, unravel(spacing * pseudo_random(x, seed)))
     gradient = trees.as_vector(objective.uphill_on(face, point.x, point.grad))
-    return Model(point, within, spacing, face, trees.as_vector(move) / spacing, gradient * spacing)
+    radius = RADIUS * within.tol * within.unit / spacing
+    # A step that rounding of x would hide is short too.
+    rounding = jnp.minimum(max_norm(within.eps * within.size / spacing), 1)
+    short = jnp.maximum(radius.min(initial=jnp.inf), RADIUS * rounding) / 2
+    arbitrary = trees.as_vector(move) / spacing
+    return Model(point, within, spacing, face, arbitrary, gradient * spacing, radius, short)

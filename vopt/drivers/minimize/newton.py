@@ -80,7 +80,7 @@ def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Arra
         (~newton.is_from_zero & (length <= model.short), SHORT),
         (newton.is_starting, RUNNING),
         (is_exact | (is_downhill & (length > _DECISIVE * _arbitrary_length(model))), SOLVED),
-        (is_blurred & (residual.size > _FEW), BLURRED),
+        (residual.size > _FEW and is_blurred, BLURRED),
         (newton.evaluations >= _LEAST_PRODUCTS + steps // _STEPS_PER_PRODUCT, UNSOLVED),
         otherwise=RUNNING,
     )

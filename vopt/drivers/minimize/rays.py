@@ -24,10 +24,10 @@ from vopt.drivers.minimize.newton import BLURRED, CONCAVE, SHORT, TOO_WIDE, Newt
 from vopt.drivers.minimize.objectives import Free
 
 _ENDED = np.int32(0)  # the status once a ray has led down, or the last one has not
-_SLOPES, NEWTON, _AXES = range(3)  # the numbers of the rays, or of the first of the kind
+_SLOPES, _NEWTON, _AXES = np.arange(3, dtype=np.int32)  # the number of the first ray of each kind
 _TO_ZERO, _TO_START, _UPWARD, _DOWNWARD = _WAYS = range(4)
 _MOST_ALONE = 8  # unknowns that are tried one by one
-_RAYS = _AXES + len(_WAYS) * (1 + _MOST_ALONE)
+_RAYS = int(_AXES) + len(_WAYS) * (1 + _MOST_ALONE)
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
 _CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
@@ -37,9 +37,13 @@ _WIDEST_BOTTOM = 6  # in octaves of an unknown's size, over which f may be level
 
 
 class Plan(NamedTuple):
-    is_wanted: jax.Array  # for each ray
-    slopes: jax.Array  # the direction of the first
+    slopes: jax.Array  # the direction of the first ray, or 0 if it is not needed
+    follows_newton: jax.Array
     place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
+    end: jax.Array  # the number after the last ray
+
+    def needed_from(self, ray: Scalar) -> jax.Array:
+        return jnp.where((ray == _NEWTON) & ~self.follows_newton, _AXES, ray)
 
 
 class Rays(NamedTuple):
@@ -51,14 +55,6 @@ class Rays(NamedTuple):
     drop: jax.Array  # of f there, or −1 if no point was lower than x
     rim: jax.Array  # for each ray, the octave at which f has risen or a constraint was met
     has_faded: jax.Array  # and whether f had a slope where its values showed no change
-
-
-def _numbers(count: int) -> jax.Array:
-    return jnp.arange(count, dtype=jnp.int32)
-
-
-def _next_wanted(plan: Plan, ray: Scalar) -> jax.Array:
-    return jnp.where(plan.is_wanted & (_numbers(_RAYS) > ray), _numbers(_RAYS), _RAYS).min()
 
 
 def _doubtful(model: Model, newton: Newton) -> jax.Array:
@@ -90,20 +86,16 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
 
     doubtful = _doubtful(model, newton) & newton.is_last(model)
-    count = doubtful.sum(dtype=jnp.int32)
-    trials = jnp.where(count > 1, count + 1, count)
-    ray = _numbers(_RAYS)
-    is_wanted = loops.first_that_holds(
-        (newton.status == TOO_WIDE, False),
-        (ray == _SLOPES, slopes.any()),
-        (ray == NEWTON, curves_down | is_long),
-        otherwise=ray < _AXES + len(_WAYS) * trials,
-    )
-    plan = Plan(is_wanted, slopes, jnp.where(doubtful, jnp.cumsum(doubtful, dtype=jnp.int32), 0))
-    first, none = _next_wanted(plan, -1), jnp.zeros(_RAYS, bool)
-    status, zero = jnp.where(first < _RAYS, RUNNING, _ENDED), jnp.zeros_like(newton.noise)
-    bracket, rim = (zero, zero + jnp.inf), jnp.full(_RAYS, jnp.inf, zero.dtype)
-    return plan, Rays(status, jnp.int32(0), first, bracket, model.point.x, zero - 1, rim, none)
+    place = jnp.where(doubtful, jnp.cumsum(doubtful, dtype=jnp.int32), 0)
+    count = place.max(initial=0).clip(max=_MOST_ALONE)
+    end = _AXES + len(_WAYS) * jnp.where(count > 1, count + 1, count)
+    plan = Plan(slopes, curves_down | is_long, place, end)
+
+    first = plan.needed_from(jnp.where(slopes.any(), _SLOPES, _NEWTON))
+    status = jnp.where((first < end) & (newton.status != TOO_WIDE), RUNNING, _ENDED)
+    zero, infinity = (jnp.asarray(number, gradient.dtype) for number in (0, np.inf))
+    notes = model.point.x, zero - 1, jnp.full(_RAYS, infinity), jnp.zeros(_RAYS, bool)
+    return plan, Rays(status, jnp.int32(0), first, (zero, infinity), *notes)
 
 
 def _at_other_size(model: Model, plan: Plan, ray: jax.Array, factor: jax.Array) -> jax.Array:
@@ -145,7 +137,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
     direction = jnp.where(ray == _SLOPES, plan.slopes, newton.step)
     share = _FIRST_DISTANCE * 2**octaves / max_norm(direction)
-    is_at_end = (ray == NEWTON) & (newton.status != CONCAVE) & (share >= 1)
+    is_at_end = (ray == _NEWTON) & (newton.status != CONCAVE) & (share >= 1)
     share = jnp.where(is_at_end, 1, share)
     along = x + model.spacing * (share * direction)
     aim = jnp.where(is_axis, _at_other_size(model, plan, ray, 2**octaves), along)
@@ -155,7 +147,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     tie, least = _tie(model, newton, probe, is_axis), rays.drop.clip(0)
     has_risen = ~(probe.fall >= least - tie) | ~probe.there.is_finite
     bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
-    is_foreseen = _is_foreseen(model, probe, jnp.where(ray == NEWTON, bend, 0))
+    is_foreseen = _is_foreseen(model, probe, jnp.where(ray == _NEWTON, bend, 0))
     # The rounding of a slope can stay the same along an axis, so there the values must agree too.
     is_foreseen &= ~is_axis | (jnp.abs(probe.fall + probe.slopes[0]) < probe.fall / NOISE)
     is_lower = ~has_risen & ((probe.fall > least + tie) | is_foreseen)
@@ -169,9 +161,9 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     has_ended = (far < jnp.inf) & (~is_axis | (drop >= 0) | (far - near <= 1))
     has_ended |= is_at_end | (is_axis & (aim == x).all())
     has_ended |= octaves > -_LONGEST * math.log2(within.eps)
-    following, is_this = _next_wanted(plan, ray), _numbers(_RAYS) == ray
+    following, is_this = plan.needed_from(ray + 1), jnp.arange(_RAYS, dtype=ray.dtype) == ray
     return Rays(
-        status=jnp.where(has_ended & ((drop >= 0) | (following == _RAYS)), _ENDED, RUNNING),
+        status=jnp.where(has_ended & ((drop >= 0) | (following >= plan.end)), _ENDED, RUNNING),
         evaluations=rays.evaluations + 1,
         ray=jnp.where(has_ended, following, ray),
         bracket=trees.choose(has_ended, (0, jnp.inf), (near, far)),
@@ -201,5 +193,5 @@ def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Arra
     matters = (rim[:, :_UPWARD] < jnp.inf).any(1) | (sides < drowning).any(1)
     is_wide = sides.max(1) >= jnp.where(newton.status == SHORT, jnp.inf, _WIDEST_BOTTOM)
     is_plateau = matters & ((is_wide & faded.any(1)) | (sides.min(1) == jnp.inf))
-    alone = jnp.where(plan.place.max(initial=0) > 1, plan.place, 0)  # the trial in which each was
+    alone = jnp.where(plan.end > _AXES + len(_WAYS), plan.place, 0)  # the trial in which each was
     return (plan.place > 0) & is_plateau.at[alone].get(mode="fill", fill_value=False)

@@ -14,7 +14,7 @@ from vopt.drivers.minimize.descent import AT_REST, STUCK, Search
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import CONCAVE, SHORT, TOO_WIDE, UNSOLVED, Newton
-from vopt.drivers.minimize.rays import NEWTON, NOISE, Plan, Rays, on_plateau
+from vopt.drivers.minimize.rays import NOISE, Plan, Rays, on_plateau
 
 NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(5, dtype=np.int32)
 
@@ -53,7 +53,7 @@ def _is_level(model: Model, newton: Newton, plan: Plan) -> jax.Array:
     """A valley that slopes may curve away from every ray, and only the search can follow it."""
     within, descent = model.within, jnp.abs(jnp.sum(model.gradient * newton.step))
     is_sloping = descent > within.eps**0.5 * within.value * model.in_sizes(newton.step)
-    is_open = (newton.status == CONCAVE) | plan.is_wanted[NEWTON]
+    is_open = (newton.status == CONCAVE) | plan.follows_newton
     return (newton.status != UNSOLVED) & ~(is_open & is_sloping)
 
 
