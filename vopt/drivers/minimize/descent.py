@@ -57,6 +57,7 @@ class Search(NamedTuple):
     history: History
     window: Mark  # where the present one began
     approach: tuple[Mark, Mark]  # since which f has gained only its last digits, and only rounding
+    most_reach: jax.Array  # of each unknown, by the verdicts so far, where no metric knows better
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
 
@@ -77,14 +78,15 @@ def begin(task: Task) -> Search:
         history=history.begin(unknown),
         window=start,
         approach=(start, start),
+        most_reach=host.full((trees.count_reals(x0),), np.inf, dtype),
         flat_unknown=none,
     )
 
 
-def tolerance_of(task: Task, search: Search, most_reach: Scalar = jnp.inf) -> Tolerance:
+def tolerance_of(task: Task, search: Search) -> Tolerance:
     learner = learner_of_metric(search.state)
     start, metric = (task.x0, search.history.first), learner.metric if learner else None
-    return tolerance.at(task.objective, search.point, start, metric, most_reach, task.tol)
+    return tolerance.at(task.objective, search.point, start, metric, search.most_reach, task.tol)
 
 
 def _is_window_over(search: Search) -> jax.Array:

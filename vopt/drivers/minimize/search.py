@@ -53,7 +53,7 @@ def _search(task: Task, search: Search, loop: loops.InOneProgram) -> tuple[Solut
 
 @loops.compiled
 def _begin_solve(task: Task, search: Search, found: Verdict) -> tuple[Model, Newton]:
-    within = descent.tolerance_of(task, search, found.most_reach)
+    within = descent.tolerance_of(task, search._replace(most_reach=found.most_reach))
     # Each solve starts in another direction, so that the same noise cannot mislead it twice.
     local = model.around(task.objective, search.point, within, search.steps + found.evaluations)
     return local, newton.begin(local, found.is_from_zero)
@@ -72,6 +72,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         state = replacing(search.state, learner, learner.moved_by_driver(forgets))
     else:  # another optimiser has to start afresh, which pays only once it is stuck
         moves, x, state = moves & is_stuck, found.lowest, task.init(found.lowest)
+        search = search._replace(most_reach=found.most_reach)
     moves = trees.once(moves & may_restart)
     status = loops.first_that_holds(
         (found.status == verdict.NOT_ASKED, search.status),

@@ -39,8 +39,7 @@ class Verdict(NamedTuple):
 def begin(search: Search) -> Verdict:
     is_asked = (search.status == AT_REST) | (search.status == STUCK)
     status, zero = jnp.where(is_asked, RUNNING, NOT_ASKED), jnp.int32(0)
-    any_reach = jnp.full_like(trees.as_vector(search.x), jnp.inf)
-    return Verdict(status, zero, jnp.asarray(False), zero, any_reach, search.x, zero - 1)
+    return Verdict(status, zero, jnp.asarray(False), zero, search.most_reach, search.x, zero - 1)
 
 
 def _is_smooth(model: Model, newton: Newton) -> jax.Array:
