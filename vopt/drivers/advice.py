@@ -69,7 +69,8 @@ def for_plateau(x: PyTree, place: int) -> str:
     name = f"x{jax.tree_util.keystr(path)}" + f"[{entry}]" * bool(entry)
     return (
         f"f has a plateau in {name}: it depends on that unknown, but too faintly here to tell "
-        "where a minimum is, if there is one. Start that unknown elsewhere, or bound it."
+        "where a minimum is. If the unknown has run far, there may be none, but only an asymptote. "
+        "Start it elsewhere, or bound it."
     )
 
 

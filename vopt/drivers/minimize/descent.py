@@ -39,8 +39,8 @@ class Task(NamedTuple):
     max_steps: Scalar
 
 
-class Mark(NamedTuple):
-    """How things stood earlier."""
+class Window(NamedTuple):
+    """How things stood when it began."""
 
     steps: jax.Array
     x: PyTree
@@ -55,8 +55,8 @@ class Search(NamedTuple):
     state: PyTree
     point: Point  # the latest that might be the solution
     history: History
-    window: Mark  # where the present one began
-    approach: tuple[Mark, Mark]  # since which f has gained only its last digits, and only rounding
+    window: Window
+    approach: Point  # since which f has gained only its last digits
     most_reach: jax.Array  # of each unknown, by the verdicts so far, where no metric knows better
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
@@ -67,7 +67,6 @@ def begin(task: Task) -> Search:
     highest = host.full((), np.inf, task.objective.evaluate.code.shapes[0].dtype)
     running, zero, none = (host.full((), n, np.int32) for n in (RUNNING, 0, -1))
     unknown = Point(x0, x0, highest, highest, host.full((), np.inf, dtype))
-    start = Mark(zero, x0, highest)
     return Search(
         status=running,
         steps=none,
@@ -76,8 +75,8 @@ def begin(task: Task) -> Search:
         state=host.evaluate(task.init, x0),
         point=unknown,
         history=history.begin(unknown),
-        window=start,
-        approach=(start, start),
+        window=Window(zero, x0, highest),
+        approach=unknown,
         most_reach=host.full((trees.count_reals(x0),), np.inf, dtype),
         flat_unknown=none,
     )
@@ -159,18 +158,12 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
         (is_spent, MAX_STEPS),
         otherwise=RUNNING,
     )
-
-    def after_gain(least: jax.Array, mark: Mark) -> Mark:
-        # Under an unknown penalty all ranks are 0, and tell nothing.
-        has_gained = (mark.lowest - past.lowest > least) | (past.lowest == 0)
-        return trees.choose(is_due & has_gained, Mark(steps, past.best.x, past.lowest), mark)
-
-    begun, ended = search.approach
     opens_window = is_due & (is_window_over | (steps == 0))
+    has_gained = is_due & ~(search.approach.rank - past.lowest <= within.last_digits)
     return search._replace(
         status=trees.once(status),
-        window=trees.choose(opens_window, Mark(steps, point.x, past.lowest), search.window),
-        approach=(after_gain(within.last_digits, begun), after_gain(within.rounding, ended)),
+        window=trees.choose(opens_window, Window(steps, point.x, past.lowest), search.window),
+        approach=trees.choose(has_gained, past.best, search.approach),
     )
 
 

@@ -56,15 +56,20 @@ class Model(NamedTuple):
         return self.arbitrary != 0
 
     @property
-    def size(self) -> jax.Array:
-        """Of each unknown, here or at the start."""
+    def largest(self) -> jax.Array:
+        """The size of each unknown, here or at the start."""
         size = jnp.maximum(self.within.size, jnp.abs(self.within.start))
         return jnp.where(size > 0, size, 1)
 
     @property
     def extent(self) -> jax.Array:
-        """The size, or the unit for an unknown that is near 0 by chance."""
-        return jnp.maximum(self.size, self.within.unit)
+        """That size, or the unit for an unknown that is near 0 by chance."""
+        return jnp.maximum(self.largest, self.within.unit)
+
+    @property
+    def underflow(self) -> float:
+        """Changes below this have lost digits to it."""
+        return float(jnp.finfo(self.gradient.dtype).tiny) / self.within.eps**2
 
     def in_sizes(self, move: jax.Array) -> jax.Array:
         return max_norm(move * self.spacing / self.extent)

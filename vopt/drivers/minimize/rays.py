@@ -30,10 +30,11 @@ _MOST_ALONE = 8  # unknowns that are tried one by one
 _RAYS = int(_AXES) + len(_WAYS) * (1 + _MOST_ALONE)
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
+KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
 _CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST = 1.5  # as a power of 1/eps
-_WIDEST_BOTTOM = 6  # in octaves of an unknown's size, over which f may be level around a minimum
+_WIDEST_BOTTOM = 10  # in octaves of an unknown's size, over which f may be level around a minimum
 
 
 class Plan(NamedTuple):
@@ -57,20 +58,23 @@ class Rays(NamedTuple):
     has_faded: jax.Array  # and whether f had a slope where its values showed no change
 
 
-def _doubtful(model: Model, newton: Newton) -> jax.Array:
-    """The unknowns over whose whole size f would hardly curve.
+def _places(model: Model, newton: Newton) -> jax.Array:
+    """Number the unknowns over whose whole size f would hardly curve, those with a slope first.
 
     Where the arbitrary start was not undone, rounding may have hidden one from the solve: one that
     is small beside its reach or, among many, one whose slope is left as it was.
     """
-    within, spacings, gradient = model.within, model.size / model.spacing, model.gradient
+    within, spacings, gradient = model.within, model.largest / model.spacing, model.gradient
     curve = newton.response * spacings * spacings
-    is_flat = curve <= within.eps**0.5 * within.value + jnp.finfo(curve.dtype).tiny / within.eps**2
+    is_flat = curve <= within.eps**0.5 * within.value + model.underflow
     if curve.size > _MOST_ALONE:
         is_hidden = jnp.abs(newton.residual - gradient) < jnp.abs(gradient) / 2
     else:
         is_hidden = curve <= within.value + within.scale
-    return model.is_free & (is_flat | (newton.is_from_zero & is_hidden))
+    is_hidden &= newton.is_from_zero & ~is_flat
+    kinds = jnp.stack([is_flat & (gradient != 0), is_flat & (gradient == 0), is_hidden])
+    kinds &= (model.is_free & newton.is_last(model))[None]
+    return jnp.where(kinds, jnp.cumsum(kinds, dtype=jnp.int32).reshape(kinds.shape), 0).max(0)
 
 
 @loops.compiled
@@ -85,8 +89,7 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     is_long &= (newton.status != BLURRED) | newton.is_from_zero
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
 
-    doubtful = _doubtful(model, newton) & newton.is_last(model)
-    place = jnp.where(doubtful, jnp.cumsum(doubtful, dtype=jnp.int32), 0)
+    place = _places(model, newton)
     count = place.max(initial=0).clip(max=_MOST_ALONE)
     end = _AXES + len(_WAYS) * jnp.where(count > 1, count + 1, count)
     plan = Plan(slopes, curves_down | is_long, place, end)
@@ -114,10 +117,11 @@ def _tie(model: Model, newton: Newton, probe: Probe, is_axis: jax.Array) -> jax.
     rounding of its slope does.
     """
     eps, value = model.within.eps, model.within.value
-    in_valley, most = eps * jnp.sqrt(value * newton.response), eps**0.75 * value / model.extent
-    slope = jnp.minimum(jnp.abs(model.gradient) + newton.response, most * model.spacing)
-    terms = jnp.sum(jnp.abs(probe.move) * jnp.where(is_axis, _CANCELLING * slope, in_valley))
-    return NOISE * newton.noise + terms
+    move, response = jnp.abs(probe.move), newton.response
+    in_valley = eps * (jnp.sqrt(value * response) + move * response / NOISE)
+    most = eps**KEPT_DIGITS * value * model.spacing / model.extent
+    by_itself = _CANCELLING * jnp.minimum(jnp.abs(model.gradient) + response, most)
+    return NOISE * newton.noise + jnp.sum(move * jnp.where(is_axis, by_itself, in_valley))
 
 
 def _is_foreseen(model: Model, probe: Probe, bend: jax.Array) -> jax.Array:
@@ -193,5 +197,8 @@ def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Arra
     matters = (rim[:, :_UPWARD] < jnp.inf).any(1) | (sides < drowning).any(1)
     is_wide = sides.max(1) >= jnp.where(newton.status == SHORT, jnp.inf, _WIDEST_BOTTOM)
     is_plateau = matters & ((is_wide & faded.any(1)) | (sides.min(1) == jnp.inf))
-    alone = jnp.where(plan.end > _AXES + len(_WAYS), plan.place, 0)  # the trial in which each was
-    return (plan.place > 0) & is_plateau.at[alone].get(mode="fill", fill_value=False)
+    # An unknown that was not tried alone has the finding of all together. So have all where f has
+    # underflowed, as on data that a classifier separates.
+    was_alone = (plan.end > _AXES + len(_WAYS)) & (plan.place <= _MOST_ALONE)
+    has_underflowed = (max_norm(newton.response) <= model.underflow) & faded[0].any()
+    return (plan.place > 0) & (is_plateau[jnp.where(was_alone, plan.place, 0)] | has_underflowed)

@@ -10,15 +10,7 @@ from vopt._core.protocols import learner_of_metric, replacing
 from vopt._core.types import PyTree
 from vopt.drivers import progress
 from vopt.drivers.minimize import descent, loops, model, newton, rays, verdict
-from vopt.drivers.minimize.descent import (
-    CONVERGED,
-    MAX_STEPS,
-    STALLED,
-    STUCK,
-    Mark,
-    Search,
-    Task,
-)
+from vopt.drivers.minimize.descent import CONVERGED, MAX_STEPS, STALLED, STUCK, Search, Task
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import Newton
@@ -66,8 +58,8 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
     moves = (found.status == verdict.WAY_DOWN) & ~past.is_too_noisy()
     if learner := learner_of_metric(search.state):
         # A metric that is stuck may be wrong, and is forgotten for as long as that brings a gain.
-        forgets = (found.status >= verdict.UNPROVEN) & is_stuck & ~moves
-        forgets &= past.has_gained_on(past.before_restart)
+        forgets = (found.status == verdict.UNPROVEN) | (found.status == verdict.WAY_DOWN)
+        forgets &= is_stuck & ~moves & past.has_gained_on(past.before_restart)
         moves, x = moves | forgets, optax.tree.where(forgets, past.best.x, found.lowest)
         state = replacing(search.state, learner, learner.moved_by_driver(forgets))
     else:  # another optimiser has to start afresh, which pays only once it is stuck
@@ -83,7 +75,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         otherwise=RUNNING,
     )
     moved = search._replace(x=x, state=state, history=past.restarted(steps))
-    moved = moved._replace(window=Mark(steps, search.point.x, past.lowest))
+    moved = moved._replace(window=descent.Window(steps, search.point.x, past.lowest))
     evaluations = search.evaluations + found.evaluations
     search = trees.choose(moves, moved, search)
     return search._replace(status=status, evaluations=evaluations, flat_unknown=found.flat_unknown)

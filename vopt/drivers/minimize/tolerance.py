@@ -3,6 +3,9 @@
 The size of the gradient cannot tell, since it depends on the units of x and f. So the step has to
 be short beside x, entry by entry. But an entry may be huge and matter in its last digits, so the
 decrease of f along the step, which is Newton's decrement, has to be negligible too.
+
+An entry has four lengths. Its size is |x_i|, and its reach how far it must go to change f notably.
+Its unit is the lesser, with a floor under the size. Its spacing is a small share of the unit.
 """
 
 import dataclasses
@@ -18,8 +21,7 @@ from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
 _DISTINCT = 64  # the factor by which x or f must stand out from what the slopes say is left to go
-_CHANCE = 16  # roundings of f
-_FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
+FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
 
@@ -27,9 +29,9 @@ WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roun
 @dataclasses.dataclass(frozen=True)
 class Tolerance:
     tol: Scalar
-    size: jax.Array  # |x_i|
+    size: jax.Array
     start: jax.Array  # x_i at the start
-    reach: jax.Array  # how far entry i would have to go to change f by `value` or `scale`
+    reach: jax.Array  # to change f by `value` or `scale`
     value: jax.Array  # |f|
     fall: jax.Array  # of f since the start
     scale: jax.Array  # as much of that as counts
@@ -56,14 +58,9 @@ class Tolerance:
         return jnp.maximum(share * self.unit, min(_NARROWEST * eps, root) * self.size)
 
     @property
-    def rounding(self) -> jax.Array:
-        """A gain below this may be chance."""
-        return _CHANCE * self.eps * self.value
-
-    @property
     def last_digits(self) -> jax.Array:
         """A gain below this is in the last digits of f, and of its fall."""
-        return self.eps**_FIRST_DIGITS * jnp.minimum(self.value, self.fall) + self.rounding
+        return self.eps**FIRST_DIGITS * jnp.minimum(self.value, self.fall)
 
     def excess(self, step: jax.Array, decrease: jax.Array) -> jax.Array:
         """How many times too long a step is, which lowers f by so much."""

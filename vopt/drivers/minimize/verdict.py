@@ -14,15 +14,16 @@ from vopt.drivers.minimize.descent import AT_REST, STUCK, Search
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import CONCAVE, SHORT, TOO_WIDE, UNSOLVED, Newton
-from vopt.drivers.minimize.rays import NOISE, Plan, Rays, on_plateau
+from vopt.drivers.minimize.objectives import Point
+from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays, on_plateau
+from vopt.drivers.minimize.tolerance import FIRST_DIGITS
 
 NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(5, dtype=np.int32)
 
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
-# Condition numbers: where differences may fail to prove a minimum, and times 1/eps where they do.
-_ILL_CONDITIONED, _MOST_CONDITION = 3e3, 0.01
-_FAR = 1 / 8  # of an unknown's unit
+_MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
+_FAR = 1 / 8  # of an unknown's size
 
 
 class Verdict(NamedTuple):
@@ -62,24 +63,33 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     An f that is itself mere rounding has no further to fall. Without a metric no step counts as
     short, so this would put every minimum in doubt.
     """
-    value, scale = model.within.value, model.within.scale
-    usual = model.within.eps**0.75 * jnp.sqrt(value) * jnp.sqrt(value + scale)
-    return (newton.noise > usual) & (NOISE**2 * newton.noise < value) & model.within.has_metric
+    within, value = model.within, model.within.value
+    usual = within.eps**KEPT_DIGITS * jnp.sqrt(value) * jnp.sqrt(value + within.scale)
+    usual += NOISE * within.eps * within.fall
+    return (newton.noise > usual) & (NOISE**2 * newton.noise < value) & within.has_metric
 
 
-def _on_asymptote(search: Search, model: Model, newton: Newton) -> jax.Array:
-    """The unknowns that have run far while f gained only its last digits.
+def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
+    """The unknowns that have run far while f gained only its last digits, with no minimum ahead.
 
-    A valley of minimisers has no slope that could have led them so. An ill-conditioned minimum has,
-    and a short step proves one, unless their way shows more of a condition number than it can.
+    Towards a minimum of order p, the slope promises p times the gain that comes of it. Towards an
+    asymptote it promises ever more, or terms cancel as at a condition number above 1/eps. Only a
+    method with a metric gets that far.
     """
-    begun, ended = (trees.as_vector(mark.x) for mark in search.approach)
-    within, way = model.within, (model.x - begun) / model.spacing
-    was_led = jnp.abs(ended - begun) > _FAR * jnp.minimum(within.unit, abs(begun) + within.floor)
-    curvature = newton.response * (newton.response / max_norm(newton.response))  # its own, at least
-    allowed = jnp.where(newton.status == SHORT, _MOST_CONDITION / within.eps, _ILL_CONDITIONED)
-    is_ill_conditioned = curvature * way * way > allowed * within.last_digits
-    return was_led & is_ill_conditioned & (within.value > NOISE * within.blur)
+    within, before = model.within, trees.as_vector(approach.x)
+    way, size = model.x - before, jnp.abs(before) + within.floor
+    promised = trees.as_vector(approach.grad) * way
+    most = _MOST_ORDER * (approach.rank - model.point.rank + NOISE * newton.noise)
+    is_endless = (abs(way) > size) & (abs(promised) > most) & (abs(promised.sum()) > most)
+    rise = newton.response * (way / model.spacing) ** 2  # had each gone its way alone
+    cancels = (abs(way) > _FAR * size) & (rise > within.value * within.eps ** (FIRST_DIGITS - 1))
+    return (is_endless | cancels) & (within.value > NOISE * within.blur) & within.has_metric
+
+
+def _is_lowest(model: Model, search: Search) -> jax.Array:
+    """A line search that trusts slopes over values may have left a lower point behind."""
+    within, surplus = model.within, model.point.rank - search.history.lowest
+    return surplus <= within.eps**0.5 * (within.value + within.scale)
 
 
 @loops.compiled
@@ -88,18 +98,15 @@ def conclude(
 ) -> Verdict:
     is_valley = _is_level(model, newton, plan) | (search.status == STUCK)
     is_settled = (newton.status == SHORT) | (is_valley & ~_is_hazy(model, newton))
-    is_flat = on_plateau(model, newton, plan, rays) | (
-        is_settled & _on_asymptote(search, model, newton)
-    )
-    within, surplus = model.within, model.point.rank - search.history.lowest
-    is_lowest = surplus <= within.eps**0.5 * (within.value + within.scale)
+    is_flat = on_plateau(model, newton, plan, rays)
+    is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
         (rays.drop >= 0, WAY_DOWN),
         (~newton.is_last(model), RUNNING),
         (is_flat.any(), PLATEAU),
-        (is_settled & is_lowest & _is_smooth(model, newton), MINIMUM),
+        (is_settled & _is_lowest(model, search) & _is_smooth(model, newton), MINIMUM),
         otherwise=UNPROVEN,
     )
     reach = jnp.where(is_too_wide, model.narrowed(newton.response), jnp.inf)
