@@ -60,7 +60,8 @@ def test_converges_at_any_scale(name, tol):
     for scale in 1.0, 1e8, 1e-8:
         solution = solve(name, scale=scale)
         assert solution.status == Status.CONVERGED
-        assert_allclose(solution.x, 1, atol=2 * tol)
+        # On a quartic, Newton's step goes a third of the way.
+        assert_allclose(solution.x, 1, atol=2 * tol * (3 if name == "degenerate" else 1))
 
 
 def test_a_constant_that_drowns_the_values_does_not_stop_it(tol):
