@@ -10,7 +10,7 @@ import optax
 
 from vopt._core import trees
 from vopt._core.programs import Program
-from vopt._core.protocols import learner_of_metric, reported_point
+from vopt._core.protocols import Metric, learner_of_metric, reported_point
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers import host
@@ -60,6 +60,11 @@ class Search(NamedTuple):
     most_reach: jax.Array  # of each unknown, by the verdicts so far, where no metric knows better
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
+    @property
+    def metric(self) -> Metric | None:
+        learner = learner_of_metric(self.state)
+        return learner.metric if learner else None
+
 
 def begin(task: Task) -> Search:
     """The search before any evaluation. Nothing is compiled to make it."""
@@ -83,8 +88,7 @@ def begin(task: Task) -> Search:
 
 
 def tolerance_of(task: Task, search: Search) -> Tolerance:
-    learner = learner_of_metric(search.state)
-    start, metric = (task.x0, search.history.first), learner.metric if learner else None
+    start, metric = (task.x0, search.history.first), search.metric
     return tolerance.at(task.objective, search.point, start, metric, search.most_reach, task.tol)
 
 

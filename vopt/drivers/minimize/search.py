@@ -23,8 +23,7 @@ def _search(task: Task, search: Search, loop: loops.InOneProgram) -> tuple[Solut
     def iterate(search: Search) -> Search:
         # Descend until x has come to rest, or progress has ended.
         search = loop.finish(descent.descend, search, task)
-        learner, objective = learner_of_metric(search.state), task.objective
-        metric = learner.metric if learner else None
+        objective, metric = task.objective, search.metric
 
         def examine(found: Verdict) -> Verdict:
             # Solve Newton's equation there, by preconditioned conjugate gradients.

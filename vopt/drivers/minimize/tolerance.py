@@ -83,7 +83,7 @@ def at(
     point: Point,
     start: tuple[PyTree, jax.Array],
     metric: Metric | None,
-    most_reach: Scalar,
+    most_reach: jax.Array,
     tol: Scalar,
 ) -> Tolerance:
     """`start` is x0 and f there. Without a metric, unknowns share a unit up to `most_reach`."""
