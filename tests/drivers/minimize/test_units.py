@@ -106,3 +106,42 @@ def test_unequal_units_under_a_prox_give_no_false_minimum(truth, tol):
 
     found = vopt.minimize(f, [1.2 * rate, 0.8 * half], args=(t, rate * t / (half + t)), prox=prox)
     assert found.status != Status.CONVERGED or np.allclose(found.x, truth, rtol=1e-2)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_tiny_coefficients_from_a_start_of_ones(degree, tol):
+    def misfit(p, powers, y):
+        return jnp.sum((powers @ p - y) ** 2)
+
+    rng, u = np.random.default_rng(0), np.linspace(0, 1, 40)
+    for _ in range(40):
+        span, height = 10 ** rng.uniform(-1, 2), 10 ** rng.uniform(-8, -3)
+        y = height * (np.polyval(rng.normal(size=degree + 1), u) + 0.01 * rng.normal(size=40))
+        least = np.linalg.lstsq(np.vander(u, degree + 1), y)[1][0]
+        args = np.vander(span * u, degree + 1), y
+        found = vopt.minimize(misfit, np.ones(degree + 1), args=args)
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.value, least, rtol=30 * tol)
+
+
+def test_a_tiny_decay_from_a_start_of_ones_is_found_or_not_converged(tol):
+    def misfit(p, t, y):
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
+
+    rng, u, solved = np.random.default_rng(0), np.linspace(0, 1, 40), []
+    for case in range(100):
+        span, height = 10 ** rng.uniform(-1, 3), 10 ** rng.uniform(-8, -3)
+        noise = 0.01 * height * rng.normal(size=40)
+        y = height * (np.exp(-rng.uniform(1, 6) * u) + rng.normal()) + noise
+        found = vopt.minimize(misfit, np.ones(3), args=(span * u, y), max_steps=2000)
+        solved.append(found.status == Status.CONVERGED)
+        assert not solved[-1] or found.value <= noise @ noise, case  # which the truth attains
+    assert np.mean(solved) > 0.9
+
+
+def test_a_degenerate_minimum_at_the_origin_converges():
+    rng = np.random.default_rng(0)
+    for A, start in zip(rng.normal(size=(10, 20, 6)), rng.normal(size=(10, 6)), strict=True):
+        found = vopt.minimize(lambda x, A: jnp.sum((A @ x) ** 4), start, args=(A,), max_steps=2000)
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.x, 0, atol=1e-7)

@@ -45,6 +45,7 @@ class Window(NamedTuple):
     steps: jax.Array
     x: PyTree
     lowest: jax.Array
+    steepness: jax.Array
 
 
 class Search(NamedTuple):
@@ -65,6 +66,9 @@ class Search(NamedTuple):
         learner = learner_of_metric(self.state)
         return learner.metric if learner else None
 
+    def new_window(self) -> Window:
+        return Window(self.steps, self.point.x, self.history.lowest, self.point.steepness)
+
 
 def begin(task: Task) -> Search:
     """The search before any evaluation. Nothing is compiled to make it."""
@@ -80,7 +84,7 @@ def begin(task: Task) -> Search:
         state=host.evaluate(task.init, x0),
         point=unknown,
         history=history.begin(unknown),
-        window=Window(zero, x0, highest),
+        window=Window(zero, x0, highest, unknown.steepness),
         approach=unknown,
         most_reach=host.full((trees.count_reals(x0),), np.inf, dtype),
         flat_unknown=none,
@@ -140,15 +144,19 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
         search = search._replace(point=point)
 
     # Has x come to rest? That is, is the last window's move or the next step within the tolerance?
-    within = tolerance_of(task, search)
-    move = trees.as_vector(point.x) - trees.as_vector(search.window.x)
-    is_at_rest = is_window_over & (within.excess(move, search.window.lowest - past.lowest) <= 1)
-    if learner:
-        is_at_rest |= (
-            _MARGIN * within.excess(learner.newton_step(), learner.newton_decrement()) <= 1
-        )
-    else:  # other optimisers may climb for long, and are stuck only if they stand still
+    within, window = tolerance_of(task, search), search.window
+    move = trees.as_vector(point.x) - trees.as_vector(window.x)
+    excess = within.excess(move, window.lowest - past.lowest)
+    is_at_rest = is_window_over & (excess <= 1)
+    if (
+        learner is None
+    ):  # other optimisers may climb for long, and are stuck only if they stand still
         is_idle &= max_norm(move / (within.size + within.floor)) <= within.eps**0.5
+    elif learner.metric.is_dense:
+        predicted = within.excess(learner.newton_step(), learner.newton_decrement())
+        is_at_rest |= _MARGIN * predicted <= 1
+    else:  # the step is no guide, but the way that is left shrinks as the gradient does
+        is_at_rest |= is_window_over & (excess * point.steepness <= window.steepness)
 
     # Verdicts that fail may not cost more than the steps do.
     is_spent = steps >= task.max_steps
@@ -166,7 +174,7 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     has_gained = is_due & ~(search.approach.rank - past.lowest <= within.last_digits)
     return search._replace(
         status=trees.once(status),
-        window=trees.choose(opens_window, Window(steps, point.x, past.lowest), search.window),
+        window=trees.choose(opens_window, search.new_window(), window),
         approach=trees.choose(has_gained, past.best, search.approach),
     )
 

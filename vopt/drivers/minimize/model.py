@@ -74,6 +74,11 @@ class Model(NamedTuple):
     def in_sizes(self, move: jax.Array) -> jax.Array:
         return max_norm(move * self.spacing / self.extent)
 
+    def rise(self, response: jax.Array, way: jax.Array) -> jax.Array:
+        """By the curvature in a response, the most that f rises as one unknown goes its way."""
+        spacings = way / self.spacing
+        return max_norm(response * spacings * spacings)
+
     def probe(self, objective: Free, aim: jax.Array) -> Probe:
         there = objective.point(objective.feasible(trees.ravel(self.point.x)[1](aim)))
         move = (trees.as_vector(there.x) - self.x) / self.spacing

@@ -73,7 +73,7 @@ def _places(model: Model, newton: Newton) -> jax.Array:
         is_hidden = curve <= within.value + within.scale
     is_hidden &= newton.is_from_zero & ~is_flat
     kinds = jnp.stack([is_flat & (gradient != 0), is_flat & (gradient == 0), is_hidden])
-    kinds &= (model.is_free & newton.is_last(model))[None]
+    kinds &= (model.is_free & newton.is_from_zero)[None]
     return jnp.where(kinds, jnp.cumsum(kinds, dtype=jnp.int32).reshape(kinds.shape), 0).max(0)
 
 
@@ -121,7 +121,11 @@ def _tie(model: Model, newton: Newton, probe: Probe, is_axis: jax.Array) -> jax.
     in_valley = eps * (jnp.sqrt(value * response) + move * response / NOISE)
     most = eps**KEPT_DIGITS * value * model.spacing / model.extent
     by_itself = _CANCELLING * jnp.minimum(jnp.abs(model.gradient) + response, most)
-    return NOISE * newton.noise + jnp.sum(move * jnp.where(is_axis, by_itself, in_valley))
+    return (
+        NOISE * newton.noise
+        + model.within.blur
+        + jnp.sum(move * jnp.where(is_axis, by_itself, in_valley))
+    )
 
 
 def _is_foreseen(model: Model, probe: Probe, bend: jax.Array) -> jax.Array:

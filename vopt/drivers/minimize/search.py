@@ -59,6 +59,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         # A metric that is stuck may be wrong, and is forgotten for as long as that brings a gain.
         forgets = (found.status == verdict.UNPROVEN) | (found.status == verdict.WAY_DOWN)
         forgets &= is_stuck & ~moves & past.has_gained_on(past.before_restart)
+        forgets |= found.status == verdict.MISLED
         moves, x = moves | forgets, optax.tree.where(forgets, past.best.x, found.lowest)
         state = replacing(search.state, learner, learner.moved_by_driver(forgets))
     else:  # another optimiser has to start afresh, which pays only once it is stuck
@@ -73,8 +74,9 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         (steps >= task.max_steps, MAX_STEPS),
         otherwise=RUNNING,
     )
-    moved = search._replace(x=x, state=state, history=past.restarted(steps))
-    moved = moved._replace(window=descent.Window(steps, search.point.x, past.lowest))
+    moved = search._replace(
+        x=x, state=state, history=past.restarted(steps), window=search.new_window()
+    )
     evaluations = search.evaluations + found.evaluations
     search = trees.choose(moves, moved, search)
     return search._replace(status=status, evaluations=evaluations, flat_unknown=found.flat_unknown)

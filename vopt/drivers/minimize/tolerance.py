@@ -21,6 +21,7 @@ from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
 _DISTINCT = 64  # the factor by which x or f must stand out from what the slopes say is left to go
+_DEPTH = 2.0**-104  # the share of its fall below which f counts as 0; x has then lost 16 digits
 FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
@@ -35,8 +36,8 @@ class Tolerance:
     value: jax.Array  # |f|
     fall: jax.Array  # of f since the start
     scale: jax.Array  # as much of that as counts
-    strictness: Scalar  # the share of it that the decrement is measured against
-    blur: jax.Array  # the change in f from rounding x
+    negligible: jax.Array  # a decrement that is so beside the scale, or 0 while x tends to 0
+    blur: jax.Array  # a change in f that is none: from rounding x, or of an f that counts as 0
     eps: float = dataclasses.field(metadata={"static": True})  # of the coarsest dtype in x and f
     has_metric: bool = dataclasses.field(metadata={"static": True})
 
@@ -68,14 +69,14 @@ class Tolerance:
         def in_x(scale: jax.Array) -> jax.Array:
             return max_norm(step / (self.tol * scale + _ROUNDINGS * self.eps * self.size))
 
-        def in_f(scale: jax.Array) -> jax.Array:
-            allowed = self.tol**2 * scale + self.blur
-            return jnp.sqrt(jnp.where(decrease == 0, 0, jnp.abs(decrease) / allowed))
+        def in_f(allowed: jax.Array) -> jax.Array:
+            return jnp.sqrt(jnp.where(decrease == 0, 0, jnp.abs(decrease) / (allowed + self.blur)))
 
         # Where the minimum of f is 0, the decrement stays as large as f. There the way that the
         # search has come is the measure, which does not depend on the origin of x either.
-        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.strictness * self.scale))
-        return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(in_f(self.value), beside_the_way))
+        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.negligible))
+        beside_f = in_f(self.tol**2 * self.value)
+        return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(beside_f, beside_the_way))
 
 
 def at(
@@ -91,19 +92,22 @@ def at(
     size, fall = jnp.abs(x), jnp.abs(start[1] - point.value).astype(x.dtype)
     value, reach = jnp.abs(point.value).astype(x.dtype), max_norm(x - x0)
     effect = jnp.sum(jnp.abs(trees.as_vector(objective.uphill(point.x, point.grad))) * size)
-    scale, strictness, eps = fall, jnp.ones_like(fall), trees.precision((point.x, point.value))
+    eps = trees.precision((point.x, point.value))
+    scale, negligible, blur = fall, tol**2 * fall, _ROUNDINGS * eps * effect
     if metric is not None:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
         if metric.is_dense:
             # A far start must not loosen the test, so none counts as further away than the origin.
-            # Where x and f both tend to 0 that is no help, but there more digits cost little.
             from_origin = value + max_norm(size / width) ** 2
             is_distinct = _DISTINCT * effect < from_origin
-            strictness = jnp.where(is_distinct, strictness, tol)
             scale = jnp.where(is_distinct, jnp.minimum(fall, from_origin), tol * fall)
+            negligible = jnp.where(is_distinct, tol**2 * scale, 0)
+            # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
+            deepest = jnp.maximum(_DEPTH * fall, float(jnp.finfo(x.dtype).tiny) / eps)
+            blur += jnp.where(is_distinct, 0, jnp.minimum(tol**4 * fall, deepest))
         way = jnp.fmin(max_norm((x - x0) / width), jnp.sqrt(2 * scale))
         reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
-    levels = value, fall, scale, strictness, _ROUNDINGS * eps * effect
+    levels = value, fall, scale, negligible, blur
     return Tolerance(tol, size, x0, reach, *levels, eps, metric is not None)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import trees
+from vopt._core.protocols import Metric
 from vopt._core.types import PyTree
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops
@@ -18,11 +19,13 @@ from vopt.drivers.minimize.objectives import Point
 from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays, on_plateau
 from vopt.drivers.minimize.tolerance import FIRST_DIGITS
 
-NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(5, dtype=np.int32)
+NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(6, dtype=np.int32)
 
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
 _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
+_MOST_NOISE, _ZERO = 1e-4, 2.0**-52  # as a share of f in a valley, unless f is this of its terms
+_STALE = 8  # the factor by which a metric may overstate the curvature
 _FAR = 1 / 8  # of an unknown's size
 
 
@@ -65,8 +68,12 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     """
     within, value = model.within, model.within.value
     usual = within.eps**KEPT_DIGITS * jnp.sqrt(value) * jnp.sqrt(value + within.scale)
-    usual += NOISE * within.eps * within.fall
-    return (newton.noise > usual) & (NOISE**2 * newton.noise < value) & within.has_metric
+    is_hazy = newton.noise > usual + NOISE * within.eps * within.fall
+    # Differences see only a sample of the noise. The terms that cancel show how much there must be.
+    terms = model.rise(newton.response, jnp.minimum(within.size, abs(model.x - within.start)))
+    noise = jnp.maximum(newton.noise, within.eps * jnp.sqrt(value) * jnp.sqrt(terms))
+    is_hazy |= (noise > _MOST_NOISE * value) & (value > _ZERO * terms)
+    return is_hazy & (NOISE**2 * noise < value) & within.has_metric
 
 
 def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
@@ -92,6 +99,18 @@ def _is_lowest(model: Model, search: Search) -> jax.Array:
     return surplus <= within.eps**0.5 * (within.value + within.scale)
 
 
+def _is_misled(model: Model, newton: Newton, metric: Metric | None) -> jax.Array:
+    """Whether the scale of f rests on curvature that a dense metric remembers, but f has lost.
+
+    Where x tends to 0 there is no scale to get right, and where the gradient is 0 none is needed.
+    """
+    within, rise = model.within, model.rise(newton.response, model.within.size)
+    has_vanished = (newton.status == SHORT) | (within.value <= NOISE * within.blur)
+    is_moot = ((within.negligible == 0) & has_vanished) | (model.point.steepness == 0)
+    is_stale = within.scale > _STALE * (within.value + rise)
+    return is_stale & ~is_moot & bool(metric and metric.is_dense)
+
+
 @loops.compiled
 def conclude(
     search: Search, verdict: Verdict, model: Model, newton: Newton, plan: Plan, rays: Rays
@@ -106,6 +125,7 @@ def conclude(
         (rays.drop >= 0, WAY_DOWN),
         (~newton.is_last(model), RUNNING),
         (is_flat.any(), PLATEAU),
+        (_is_misled(model, newton, search.metric), MISLED),
         (is_settled & _is_lowest(model, search) & _is_smooth(model, newton), MINIMUM),
         otherwise=UNPROVEN,
     )
