@@ -141,7 +141,9 @@ def spread(H: InverseHessian, params: PyTree) -> InverseHessian:
 def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:
     """D_i = √(Σs_i²/Σy_i²) has the units of unknown i, and is exact for a diagonal Hessian.
 
-    Its overall factor is Oren and Luenberger's, which makes y·D·y = s·y.
+    Its overall factor is Oren and Luenberger's, which makes y·D·y = s·y. In a dense H, D matters
+    only where no pair has been, and BFGS is slow to mend a D that is too small. So there the
+    factor is the larger one that makes y·D·y = s·D⁻¹·s.
     """
 
     def factor_for(profile: jax.Array) -> jax.Array:
@@ -164,7 +166,10 @@ def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> Inverse
     H = InverseHessian(
         H.pairs, H.matrices, profile, jnp.ones_like(typical), typical, steps, changes
     )
-    return H._replace(factor=factor_for(H.scaling))
+    factor = factor_for(H.scaling)
+    if H.is_dense:
+        factor = jnp.sqrt(factor) * jnp.sqrt(jnp.sum(s * (s / profile)))
+    return H._replace(factor=factor)
 
 
 def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:

@@ -66,6 +66,10 @@ class Search(NamedTuple):
         learner = learner_of_metric(self.state)
         return learner.metric if learner else None
 
+    def move(self) -> jax.Array:
+        """Of x, since the window began."""
+        return trees.as_vector(self.point.x) - trees.as_vector(self.window.x)
+
     def new_window(self) -> Window:
         return Window(self.steps, self.point.x, self.history.lowest, self.point.steepness)
 
@@ -130,33 +134,34 @@ def _with_reported_point(task: Task, search: Search) -> Search:
     return _with_point(search, task.objective.point(x))
 
 
+def _is_at_rest(search: Search, within: Tolerance) -> jax.Array:
+    """Whether the last window's move, or what it says is left, is within the tolerance."""
+    learner, window = learner_of_metric(search.state), search.window
+    gain = window.lowest - search.history.lowest
+    excess = jnp.where(_is_window_over(search), within.excess(search.move(), gain), jnp.inf)
+    if learner and learner.metric.is_dense:
+        left = _MARGIN * within.excess(learner.newton_step(), learner.newton_decrement())
+    elif learner:  # its step is no guide, but the way that is left shrinks as the gradient does
+        left = excess * search.point.steepness / window.steepness
+    else:
+        left = excess
+    return jnp.fmin(excess, left) <= 1
+
+
 def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     """Set the status by the progress of the last window."""
     point, past, steps = search.point, search.history, search.steps
-    learner, is_window_over = learner_of_metric(search.state), _is_window_over(search)
 
     # Has progress ended? If so, the latest trial of a line search may lie anywhere.
     is_idle = past.is_idle(steps)
     is_low = point.is_finite & (point.rank <= past.lowest + past.most_noise())
-    if learner:
+    if learner_of_metric(search.state):
         is_idle |= past.is_too_noisy()
         point, is_low = optax.tree.where(is_idle & ~is_low, past.best, point), is_low | is_idle
         search = search._replace(point=point)
-
-    # Has x come to rest? That is, is the last window's move or the next step within the tolerance?
-    within, window = tolerance_of(task, search), search.window
-    move = trees.as_vector(point.x) - trees.as_vector(window.x)
-    excess = within.excess(move, window.lowest - past.lowest)
-    is_at_rest = is_window_over & (excess <= 1)
-    if (
-        learner is None
-    ):  # other optimisers may climb for long, and are stuck only if they stand still
-        is_idle &= max_norm(move / (within.size + within.floor)) <= within.eps**0.5
-    elif learner.metric.is_dense:
-        predicted = within.excess(learner.newton_step(), learner.newton_decrement())
-        is_at_rest |= _MARGIN * predicted <= 1
-    else:  # the step is no guide, but the way that is left shrinks as the gradient does
-        is_at_rest |= is_window_over & (excess * point.steepness <= window.steepness)
+    within = tolerance_of(task, search)
+    if search.metric is None:  # others may climb for long, and are stuck only if they stand still
+        is_idle &= max_norm(search.move() / (within.size + within.floor)) <= within.eps**0.5
 
     # Verdicts that fail may not cost more than the steps do.
     is_spent = steps >= task.max_steps
@@ -166,15 +171,15 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
         (past.has_diverged(steps) | ~trees.all_finite(point.x), DIVERGED),
         (is_low & (is_idle | (point.steepness == 0)), STUCK),
         (is_idle, STALLED),
-        (is_low & is_at_rest & is_affordable, AT_REST),
+        (is_low & is_affordable & _is_at_rest(search, within), AT_REST),
         (is_spent, MAX_STEPS),
         otherwise=RUNNING,
     )
-    opens_window = is_due & (is_window_over | (steps == 0))
+    opens_window = is_due & (_is_window_over(search) | (steps == 0))
     has_gained = is_due & ~(search.approach.rank - past.lowest <= within.last_digits)
     return search._replace(
         status=trees.once(status),
-        window=trees.choose(opens_window, search.new_window(), window),
+        window=trees.choose(opens_window, search.new_window(), search.window),
         approach=trees.choose(has_gained, past.best, search.approach),
     )
 

@@ -20,7 +20,7 @@ from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
-from vopt.drivers.minimize.newton import BLURRED, CONCAVE, SHORT, TOO_WIDE, Newton
+from vopt.drivers.minimize.newton import BLURRED, CONCAVE, TOO_WIDE, Newton
 from vopt.drivers.minimize.objectives import Free
 
 _ENDED = np.int32(0)  # the status once a ray has led down, or the last one has not
@@ -61,17 +61,14 @@ class Rays(NamedTuple):
 def _places(model: Model, newton: Newton) -> jax.Array:
     """Number the unknowns over whose whole size f would hardly curve, those with a slope first.
 
-    Where the arbitrary start was not undone, rounding may have hidden one from the solve: one that
-    is small beside its reach or, among many, one whose slope is left as it was.
+    None needs it if the arbitrary start was undone. Otherwise rounding may have hidden any of a few
+    from the solve or, among many, one whose slope is left as it was.
     """
     within, spacings, gradient = model.within, model.largest / model.spacing, model.gradient
     curve = newton.response * spacings * spacings
     is_flat = curve <= within.eps**0.5 * within.value + model.underflow
-    if curve.size > _MOST_ALONE:
-        is_hidden = jnp.abs(newton.residual - gradient) < jnp.abs(gradient) / 2
-    else:
-        is_hidden = curve <= within.value + within.scale
-    is_hidden &= newton.is_from_zero & ~is_flat
+    is_unmoved = jnp.abs(newton.residual - gradient) < jnp.abs(gradient) / 2
+    is_hidden = ~is_flat & (is_unmoved | (curve.size <= _MOST_ALONE))
     kinds = jnp.stack([is_flat & (gradient != 0), is_flat & (gradient == 0), is_hidden])
     kinds &= (model.is_free & newton.is_from_zero)[None]
     return jnp.where(kinds, jnp.cumsum(kinds, dtype=jnp.int32).reshape(kinds.shape), 0).max(0)
@@ -128,12 +125,12 @@ def _tie(model: Model, newton: Newton, probe: Probe, is_axis: jax.Array) -> jax.
     )
 
 
-def _is_foreseen(model: Model, probe: Probe, bend: jax.Array) -> jax.Array:
+def _is_foreseen(model: Model, probe: Probe, noise: jax.Array, bend: jax.Array) -> jax.Array:
     """Where values cannot tell, a point is lower if its slope is as foreseen, as noise would hardly
     be. That slope must be enough to show in f over the whole size of x."""
     here, there = probe.slopes
     steepest = -jnp.minimum(here, here + bend)
-    rounding = model.within.eps * model.within.value * model.in_sizes(probe.move)
+    rounding = noise * model.in_sizes(probe.move)
     return (jnp.abs(there - here - bend) < steepest / 2) & (steepest > 2 * NOISE * rounding)
 
 
@@ -155,7 +152,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     tie, least = _tie(model, newton, probe, is_axis), rays.drop.clip(0)
     has_risen = ~(probe.fall >= least - tie) | ~probe.there.is_finite
     bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
-    is_foreseen = _is_foreseen(model, probe, jnp.where(ray == _NEWTON, bend, 0))
+    is_foreseen = _is_foreseen(model, probe, newton.noise, jnp.where(ray == _NEWTON, bend, 0))
     # The rounding of a slope can stay the same along an axis, so there the values must agree too.
     is_foreseen &= ~is_axis | (jnp.abs(probe.fall + probe.slopes[0]) < probe.fall / NOISE)
     is_lower = ~has_risen & ((probe.fall > least + tie) | is_foreseen)
@@ -199,10 +196,11 @@ def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Arra
     # A move that drowns the other terms changes f even if the unknown cancels.
     sides, drowning = rim[:, _UPWARD:], -math.log2(_CANCELLING * model.within.eps)
     matters = (rim[:, :_UPWARD] < jnp.inf).any(1) | (sides < drowning).any(1)
-    is_wide = sides.max(1) >= jnp.where(newton.status == SHORT, jnp.inf, _WIDEST_BOTTOM)
+    is_wide = sides.max(1) >= _WIDEST_BOTTOM
     is_plateau = matters & ((is_wide & faded.any(1)) | (sides.min(1) == jnp.inf))
     # An unknown that was not tried alone has the finding of all together. So have all where f has
     # underflowed, as on data that a classifier separates.
     was_alone = (plan.end > _AXES + len(_WAYS)) & (plan.place <= _MOST_ALONE)
     has_underflowed = (max_norm(newton.response) <= model.underflow) & faded[0].any()
+    has_underflowed &= rim[0, _TO_ZERO] < jnp.inf
     return (plan.place > 0) & (is_plateau[jnp.where(was_alone, plan.place, 0)] | has_underflowed)
