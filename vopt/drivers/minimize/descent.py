@@ -141,8 +141,10 @@ def _is_at_rest(search: Search, within: Tolerance) -> jax.Array:
     excess = jnp.where(_is_window_over(search), within.excess(search.move(), gain), jnp.inf)
     if learner and learner.metric.is_dense:
         left = _MARGIN * within.excess(learner.newton_step(), learner.newton_decrement())
-    elif learner:  # its step is no guide, but the way that is left shrinks as the gradient does
-        left = excess * search.point.steepness / window.steepness
+    elif learner:
+        # Its step is no guide. But if each window shrinks the gradient by ρ < 1/2, and the moves
+        # with it, then those to come add up to less than 2ρ of this one.
+        left = 2 * excess * search.point.steepness / window.steepness
     else:
         left = excess
     return jnp.fmin(excess, left) <= 1

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vopt._core import trees
 from vopt._core.protocols import Metric
 from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
@@ -101,7 +102,7 @@ def _advance(
     step, residual = jnp.where(is_first, 0, newton.step) + length * move, before + length * change
 
     size = max_norm(residual)  # squares of residuals may leave the range of float32
-    uphill = residual / size
+    uphill = trees.once(residual / size)  # or XLA would divide by size·spacing, which may too
     if metric is not None:
         uphill = metric.times(uphill / model.spacing) / model.spacing
     uphill = jnp.where(model.is_free, uphill / max_norm(uphill), 0)

@@ -130,8 +130,8 @@ def _is_foreseen(model: Model, probe: Probe, noise: jax.Array, bend: jax.Array) 
     be. That slope must be enough to show in f over the whole size of x."""
     here, there = probe.slopes
     steepest = -jnp.minimum(here, here + bend)
-    rounding = noise * model.in_sizes(probe.move)
-    return (jnp.abs(there - here - bend) < steepest / 2) & (steepest > 2 * NOISE * rounding)
+    least = 2 * NOISE * noise * model.in_sizes(probe.move) + model.within.blur
+    return (jnp.abs(there - here - bend) < steepest / 2) & (steepest > least)
 
 
 def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
@@ -201,6 +201,6 @@ def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Arra
     # An unknown that was not tried alone has the finding of all together. So have all where f has
     # underflowed, as on data that a classifier separates.
     was_alone = (plan.end > _AXES + len(_WAYS)) & (plan.place <= _MOST_ALONE)
-    has_underflowed = (max_norm(newton.response) <= model.underflow) & faded[0].any()
-    has_underflowed &= rim[0, _TO_ZERO] < jnp.inf
+    has_underflowed = max_norm(newton.response) <= model.within.eps * model.underflow
+    has_underflowed &= faded[0].any() & (rim[0, _TO_ZERO] < jnp.inf)
     return (plan.place > 0) & (is_plateau[jnp.where(was_alone, plan.place, 0)] | has_underflowed)

@@ -21,7 +21,7 @@ from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
 _DISTINCT = 64  # the factor by which x or f must stand out from what the slopes say is left to go
-_DEPTH = 1e-24  # the most share of its fall at which f counts as 0; less would underflow in float32
+_DEPTH = 2.0**-104  # the most share of its fall at which f counts as 0; x has then lost 16 digits
 FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
@@ -63,6 +63,11 @@ class Tolerance:
         """A gain below this is in the last digits of f, and of its fall."""
         return self.eps**FIRST_DIGITS * jnp.minimum(self.value, self.fall)
 
+    @property
+    def has_vanished(self) -> jax.Array:
+        """Whether f itself is as good as 0, so that no slope can be measured against it."""
+        return self.value <= _ROUNDINGS * self.blur
+
     def excess(self, step: jax.Array, decrease: jax.Array) -> jax.Array:
         """How many times too long a step is, which lowers f by so much."""
 
@@ -103,8 +108,8 @@ def at(
             scale = jnp.where(is_distinct, jnp.minimum(fall, from_origin), tol * fall)
             negligible = jnp.where(is_distinct, tol**2 * scale, 0)
             # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
-            zero = jnp.minimum(tol**4, _DEPTH) * fall + float(jnp.finfo(x.dtype).tiny) / eps
-            blur += jnp.where(is_distinct, 0, zero)
+            near_underflow = jnp.cbrt(fall) * float(jnp.finfo(x.dtype).tiny) ** (2 / 3)
+            blur += jnp.where(is_distinct, 0, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow)
         way = jnp.fmin(max_norm((x - x0) / width), jnp.sqrt(2 * scale))
         reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)

@@ -57,7 +57,7 @@ def _is_level(model: Model, newton: Newton, plan: Plan) -> jax.Array:
     within, descent = model.within, jnp.abs(jnp.sum(model.gradient * newton.step))
     is_sloping = descent > within.eps**0.5 * within.value * model.in_sizes(newton.step)
     is_open = (newton.status == CONCAVE) | plan.follows_newton
-    return (newton.status != UNSOLVED) & ~(is_open & is_sloping)
+    return ((newton.status != UNSOLVED) & ~(is_open & is_sloping)) | within.has_vanished
 
 
 def _is_hazy(model: Model, newton: Newton) -> jax.Array:
@@ -90,7 +90,7 @@ def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
     is_endless = (abs(way) > size) & (abs(promised) > most) & (abs(promised.sum()) > most)
     rise = newton.response * (way / model.spacing) ** 2  # had each gone its way alone
     cancels = (abs(way) > _FAR * size) & (rise > within.value * within.eps ** (FIRST_DIGITS - 1))
-    return (is_endless | cancels) & (within.value > NOISE * within.blur) & within.has_metric
+    return (is_endless | cancels) & ~within.has_vanished & within.has_metric
 
 
 def _is_lowest(model: Model, search: Search) -> jax.Array:
@@ -105,8 +105,8 @@ def _is_misled(model: Model, newton: Newton, metric: Metric | None) -> jax.Array
     Where x tends to 0 there is no scale to get right, and where the gradient is 0 none is needed.
     """
     within, rise = model.within, model.rise(newton.response, model.within.size)
-    has_vanished = (newton.status == SHORT) | (within.value <= NOISE * within.blur)
-    is_moot = ((within.negligible == 0) & has_vanished) | (model.point.steepness == 0)
+    is_at_zero = (within.negligible == 0) & ((newton.status == SHORT) | within.has_vanished)
+    is_moot = is_at_zero | (model.point.steepness == 0)
     is_stale = within.scale > _STALE * (within.value + rise)
     return is_stale & ~is_moot & bool(metric and metric.is_dense)
 
