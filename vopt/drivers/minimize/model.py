@@ -74,9 +74,9 @@ class Model(NamedTuple):
     def in_sizes(self, move: jax.Array) -> jax.Array:
         return max_norm(move * self.spacing / self.extent)
 
-    def rise(self, response: jax.Array, way: jax.Array) -> jax.Array:
-        """By the curvature in a response, the most that f rises as one unknown goes its way."""
-        spacings = way / self.spacing
+    def from_origin(self, response: jax.Array) -> jax.Array:
+        """By the curvature in a response, the most that f would rise if one unknown were 0."""
+        spacings = self.within.size / self.spacing
         return max_norm(response * spacings * spacings)
 
     def probe(self, objective: Free, aim: jax.Array) -> Probe:

@@ -24,8 +24,8 @@ NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(6, dtype=np.
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
 _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
-_MOST_NOISE, _ZERO = 1e-4, 2.0**-52  # as a share of f in a valley, unless f is this of its terms
-_STALE = 8  # the factor by which a metric may overstate the curvature
+_MOST_NOISE = 1e-4  # as a share of f in a valley
+_EXCESS = 8  # the factor by which a scale of f may exceed what its curvature shows
 _FAR = 1 / 8  # of an unknown's size
 
 
@@ -69,11 +69,11 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     within, value = model.within, model.within.value
     usual = within.eps**KEPT_DIGITS * jnp.sqrt(value) * jnp.sqrt(value + within.scale)
     is_hazy = newton.noise > usual + NOISE * within.eps * within.fall
-    # Differences see only a sample of the noise. The terms that cancel show how much there must be.
-    terms = model.rise(newton.response, jnp.minimum(within.size, abs(model.x - within.start)))
-    noise = jnp.maximum(newton.noise, within.eps * jnp.sqrt(value) * jnp.sqrt(terms))
-    is_hazy |= (noise > _MOST_NOISE * value) & (value > _ZERO * terms)
-    return is_hazy & (NOISE**2 * noise < value) & within.has_metric
+    # From a far start the fall would excuse any noise. The size of the terms that cancel tells.
+    terms = model.from_origin(newton.response)
+    noise = jnp.where(within.fall > _EXCESS * terms, within.eps * jnp.sqrt(terms / value), 0)
+    is_hazy |= noise > _MOST_NOISE
+    return is_hazy & (NOISE**2 * jnp.fmax(noise, newton.noise / value) < 1) & within.has_metric
 
 
 def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
@@ -104,10 +104,10 @@ def _is_misled(model: Model, newton: Newton, metric: Metric | None) -> jax.Array
 
     Where x tends to 0 there is no scale to get right, and where the gradient is 0 none is needed.
     """
-    within, rise = model.within, model.rise(newton.response, model.within.size)
+    within, rise = model.within, model.from_origin(newton.response)
     is_at_zero = (within.negligible == 0) & ((newton.status == SHORT) | within.has_vanished)
     is_moot = is_at_zero | (model.point.steepness == 0)
-    is_stale = within.scale > _STALE * (within.value + rise)
+    is_stale = within.scale > _EXCESS * (within.value + rise)
     return is_stale & ~is_moot & bool(metric and metric.is_dense)
 
 
