@@ -18,6 +18,7 @@ from experiments import output
 from experiments.benchmarks import histories, problem_sets
 from experiments.benchmarks.problem_sets import Case
 from experiments.benchmarks.timing import show
+from vopt.methods.quasi_newton import MOST_DENSE
 
 TAU = 1e-7
 MOST_FOR_BFGS = 100  # unknowns
@@ -62,12 +63,15 @@ def compare(title: str, rows: Sequence[Row], peer: str) -> Row:
 
 def cost_of_the_verdict(rows: Sequence[Row]) -> Row:
     """The evaluations after the first that is within `tol` of the solution, over those up to it."""
-    spent = [(row["in all"], row["to arrive"]) for row in rows if row["status"] == "CONVERGED"]
-    total, arrival = np.array(spent).T
-    long = arrival >= 100
+    converged = [row for row in rows if row["status"] == "CONVERGED"]
+    total, arrival, unknowns = (
+        np.array([row[name] for row in converged]) for name in ("in all", "to arrive", "unknowns")
+    )
+    further = total / arrival - 1
     return {
-        "median": f"{np.median(total / arrival - 1):.0%}",
-        "median, of searches of 100 or more": f"{np.median(total[long] / arrival[long] - 1):.0%}",
+        "median": f"{np.median(further):.0%}",
+        "with a limited memory": f"{np.median(further[unknowns > MOST_DENSE]):.0%}",
+        "in searches of 100 or more": f"{np.median(further[arrival >= 100]):.0%}",
         "all together": f"{total.sum() / arrival.sum() - 1:.0%}",
     }
 
