@@ -34,7 +34,7 @@ def test_nearly_all_searches_that_end_on_an_asymptote_say_so(tol):
         if abs(found.x[0]) > 30 * height:
             failed.append(found.status)
     assert len(failed) > 10
-    assert failed.count(Status.CONVERGED) <= len(failed) * (0.05 if tol < 1e-4 else 0.2)
+    assert failed.count(Status.CONVERGED) <= len(failed) * (0.03 if tol < 1e-4 else 0.07)
 
 
 def logistic(w, x, y):

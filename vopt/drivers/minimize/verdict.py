@@ -24,7 +24,7 @@ NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(6, dtype=np.
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
 _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
-_MOST_NOISE = 1e-4  # as a share of f in a valley
+_MOST_NOISE = 1e-5  # as a share of f, that a valley may have beyond a misfit's own
 _EXCESS = 8  # the factor by which a scale of f may exceed what its curvature shows
 _FAR = 1 / 8  # of an unknown's size
 
@@ -66,14 +66,15 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     An f that is itself mere rounding has no further to fall. Without a metric no step counts as
     short, so this would put every minimum in doubt.
     """
-    within, value = model.within, model.within.value
-    usual = within.eps**KEPT_DIGITS * jnp.sqrt(value) * jnp.sqrt(value + within.scale)
-    is_hazy = newton.noise > usual + NOISE * within.eps * within.fall
-    # From a far start the fall would excuse any noise. The size of the terms that cancel tells.
-    terms = model.from_origin(newton.response)
-    noise = jnp.where(within.fall > _EXCESS * terms, within.eps * jnp.sqrt(terms / value), 0)
-    is_hazy |= noise > _MOST_NOISE
-    return is_hazy & (NOISE**2 * jnp.fmax(noise, newton.noise / value) < 1) & within.has_metric
+    within, value, terms = model.within, model.within.value, model.from_origin(newton.response)
+    # As shares of f. A sum of squares has as many roundings as the root of its terms over it.
+    eps, noise = within.eps, newton.noise / value
+    loss = jnp.sqrt(1 + within.scale / value)
+    excused = jnp.minimum(eps**KEPT_DIGITS * loss + NOISE * eps * within.fall / value, _MOST_NOISE)
+    # From a far start the fall would excuse anything, and differences may miss the noise.
+    least = jnp.where(within.fall > _EXCESS * terms, eps * jnp.sqrt(terms / value), 0)
+    is_hazy = (noise > NOISE * eps * loss + excused) | (least > _EXCESS * _MOST_NOISE)
+    return is_hazy & (NOISE**2 * jnp.fmax(noise, least) < 1) & within.has_metric
 
 
 def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
