@@ -140,3 +140,24 @@ def test_a_plateau_that_cannot_be_left_is_named_and_an_ignored_unknown_is_none(s
     found = vopt.minimize(f, x0, args=(1.0,))
     assert found.status == Status.STALLED
     assert "plateau in x['rates'][1]" in " ".join(repr(found).split())
+
+
+SHAPES = {"peak": lambda z: jnp.exp(-z * z / 2), "step": jnp.tanh}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, ([-1e6, -1e9, 1e-3, -1e6], None)], ids=["free", "box"])
+@pytest.mark.parametrize(("shape", "most"), [("peak", 0), ("step", 0.15)])
+def test_a_curve_that_starts_beside_the_data_is_no_valley(shape, most, bounds):
+    def misfit(p, t, y):
+        return jnp.sum((p[0] * SHAPES[shape]((t - p[1]) / p[2]) + p[3] - y) ** 2)
+
+    rng, z, level = np.random.default_rng(0), np.linspace(-4, 4, 50), []
+    y = 2 * SHAPES[shape](z) + 0.5
+    for centre in 10 ** rng.uniform(0, 8, 60):
+        start = [rng.normal(), centre + rng.uniform(10, 40), rng.uniform(0.3, 2), 1]
+        found = vopt.minimize(misfit, start, args=(centre + z, y), bounds=bounds, max_steps=1000)
+        if found.value > 0.9999 * len(y) * y.var():
+            level.append(found.status == Status.CONVERGED)
+    assert len(level) > 10
+    assert np.mean(level) <= most

@@ -32,6 +32,7 @@ _RAYS = int(_AXES) + len(_WAYS) * (1 + _MOST_ALONE)
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
 KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
 _CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
+_AGREEMENT = 1e-3  # of a fall with its slope, which rounding would hardly bring about
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST = 1.5  # as a power of 1/eps
 _WIDEST_BOTTOM = 10  # in octaves of an unknown's size, over which f may be level around a minimum
@@ -55,7 +56,9 @@ class Rays(NamedTuple):
     lowest: PyTree
     drop: jax.Array  # of f there, or −1 if no point was lower than x
     rim: jax.Array  # for each ray, the octave at which f has risen or a constraint was met
-    has_faded: jax.Array  # and whether f had a slope where its values showed no change
+    has_risen: jax.Array  # whether it was the former
+    has_faded: jax.Array  # and whether f had a slope but no change, or a change but no slope
+    had_slope: jax.Array  # for each unknown, whether it has had one anywhere
 
 
 def _places(model: Model, newton: Newton) -> jax.Array:
@@ -94,7 +97,8 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     first = plan.needed_from(jnp.where(slopes.any(), _SLOPES, _NEWTON))
     status = jnp.where((first < end) & (newton.status != TOO_WIDE), RUNNING, _ENDED)
     zero, infinity = (jnp.asarray(number, gradient.dtype) for number in (0, np.inf))
-    notes = model.point.x, zero - 1, jnp.full(_RAYS, infinity), jnp.zeros(_RAYS, bool)
+    never = jnp.zeros(_RAYS, bool)
+    notes = model.point.x, zero - 1, jnp.full(_RAYS, infinity), never, never, gradient != 0
     return plan, Rays(status, jnp.int32(0), first, (zero, infinity), *notes)
 
 
@@ -154,12 +158,17 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
     is_foreseen = _is_foreseen(model, probe, newton.noise, jnp.where(ray == _NEWTON, bend, 0))
     # The rounding of a slope can stay the same along an axis, so there the values must agree too.
-    is_foreseen &= ~is_axis | (jnp.abs(probe.fall + probe.slopes[0]) < probe.fall / NOISE)
+    # If they agree to several digits, neither is rounding, however small.
+    misfit = jnp.abs(probe.fall + probe.slopes[0])
+    is_foreseen &= ~is_axis | (misfit < probe.fall / NOISE)
+    is_foreseen |= is_axis & (misfit + within.blur + newton.noise < _AGREEMENT * probe.fall)
     is_lower = ~has_risen & ((probe.fall > least + tie) | is_foreseen)
     drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
     is_level = jnp.abs(probe.fall) <= tie + within.eps * within.fall
-    has_faded = is_level & ((aim != x) & (model.gradient + probe.change != 0)).any()
+    has_slope = model.gradient + probe.change != 0
+    is_shelf = (jnp.abs(probe.fall) > within.eps**0.5 * within.value) & ~within.has_vanished
+    has_faded = jnp.where(((aim != x) & has_slope).any(), is_level, is_shelf)
 
     # The rim of a plateau is found to within an octave, since the way down may be that narrow.
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
@@ -175,7 +184,9 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
         lowest=optax.tree.where(is_lower, probe.there.x, rays.lowest),
         drop=drop,
         rim=jnp.where(is_this, far, rays.rim),
+        has_risen=rays.has_risen | (is_this & has_risen),
         has_faded=rays.has_faded | (is_this & has_faded),
+        had_slope=rays.had_slope | has_slope,
     )
 
 
@@ -189,18 +200,23 @@ def follow(
 def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Array:
     """The unknowns that f depends on, but that leave it level far out to one side.
 
-    So does one beside a hinge, which is a true minimum. But a hinge has no slope that fades, and f
-    rises on its other side.
+    So does one beside a hinge, which is a true minimum. But a hinge has no slope that fades, and on
+    its other side f keeps rising.
     """
-    rim, faded = (of[_AXES:].reshape(-1, len(_WAYS)) for of in (rays.rim, rays.has_faded))
+    # An unknown that was not tried alone has the finding of all together.
+    was_alone = (plan.end > _AXES + len(_WAYS)) & (plan.place <= _MOST_ALONE)
+    trial = jnp.where(was_alone, plan.place, 0)
+    notes = rays.rim, rays.has_risen, rays.has_faded
+    rim, risen, faded = (note[_AXES:].reshape(-1, len(_WAYS)) for note in notes)
     # A move that drowns the other terms changes f even if the unknown cancels.
     sides, drowning = rim[:, _UPWARD:], -math.log2(_CANCELLING * model.within.eps)
     matters = (rim[:, :_UPWARD] < jnp.inf).any(1) | (sides < drowning).any(1)
-    is_wide = sides.max(1) >= _WIDEST_BOTTOM
-    is_plateau = matters & ((is_wide & faded.any(1)) | (sides.min(1) == jnp.inf))
-    # An unknown that was not tried alone has the finding of all together. So have all where f has
-    # underflowed, as on data that a classifier separates.
-    was_alone = (plan.end > _AXES + len(_WAYS)) & (plan.place <= _MOST_ALONE)
+    is_open, is_wide = sides.min(1) == jnp.inf, sides.max(1) >= _WIDEST_BOTTOM
+    fades = faded.any(1)[trial] | (plan.slopes != 0)
+    is_plateau = matters[trial] & (is_open[trial] | (is_wide[trial] & fades))
+    # The rays may all miss a narrow peak. Its slope shows elsewhere but, unlike rounding, ends.
+    is_plateau |= (is_wide & ~(risen | faded)[:, _UPWARD:].any(1))[trial] & rays.had_slope
+    # All are on one where f has underflowed, as on data that a classifier separates.
     has_underflowed = max_norm(newton.response) <= model.within.eps * model.underflow
     has_underflowed &= faded[0].any() & (rim[0, _TO_ZERO] < jnp.inf)
-    return (plan.place > 0) & (is_plateau[jnp.where(was_alone, plan.place, 0)] | has_underflowed)
+    return (plan.place > 0) & (is_plateau | has_underflowed)
