@@ -161,3 +161,14 @@ def test_a_curve_that_starts_beside_the_data_is_no_valley(shape, most, bounds):
             level.append(found.status == Status.CONVERGED)
     assert len(level) > 10
     assert np.mean(level) <= most
+
+
+def test_an_unknown_that_a_hinge_has_switched_off_is_ignored():
+    found = vopt.minimize(lambda x: jnp.maximum(x[0], 0) ** 2 * (1 + x[1] ** 2), [-1.0, 3.0])
+    assert found.status == Status.CONVERGED
+    assert found.value == 0
+
+
+def test_an_unknown_whose_factor_is_held_at_zero_lies_in_a_valley():
+    found = vopt.minimize(lambda x: (x[0] * x[1]) ** 2 + 1, [0.0, 3.0])
+    assert found.status == Status.CONVERGED

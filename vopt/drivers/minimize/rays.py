@@ -58,20 +58,24 @@ class Rays(NamedTuple):
     rim: jax.Array  # for each ray, the octave at which f has risen or a constraint was met
     has_risen: jax.Array  # whether it was the former
     has_faded: jax.Array  # and whether f had a slope but no change, or a change but no slope
-    had_slope: jax.Array  # for each unknown, whether it has had one anywhere
+    had_slope: jax.Array  # for each unknown, whether it has had one while only flat ones moved
+
+
+def _is_flat(model: Model, newton: Newton) -> jax.Array:
+    """The unknowns over whose whole size f would hardly curve."""
+    within, spacings = model.within, model.largest / model.spacing
+    return newton.response * spacings * spacings <= within.eps**0.5 * within.value + model.underflow
 
 
 def _places(model: Model, newton: Newton) -> jax.Array:
-    """Number the unknowns over whose whole size f would hardly curve, those with a slope first.
+    """Number the unknowns to try at other sizes: the flat ones, those with a slope first.
 
     None needs it if the arbitrary start was undone. Otherwise rounding may have hidden any of a few
     from the solve or, among many, one whose slope is left as it was.
     """
-    within, spacings, gradient = model.within, model.largest / model.spacing, model.gradient
-    curve = newton.response * spacings * spacings
-    is_flat = curve <= within.eps**0.5 * within.value + model.underflow
+    gradient, is_flat = model.gradient, _is_flat(model, newton)
     is_unmoved = jnp.abs(newton.residual - gradient) < jnp.abs(gradient) / 2
-    is_hidden = ~is_flat & (is_unmoved | (curve.size <= _MOST_ALONE))
+    is_hidden = ~is_flat & (is_unmoved | (gradient.size <= _MOST_ALONE))
     kinds = jnp.stack([is_flat & (gradient != 0), is_flat & (gradient == 0), is_hidden])
     kinds &= (model.is_free & newton.is_from_zero)[None]
     return jnp.where(kinds, jnp.cumsum(kinds, dtype=jnp.int32).reshape(kinds.shape), 0).max(0)
@@ -122,11 +126,8 @@ def _tie(model: Model, newton: Newton, probe: Probe, is_axis: jax.Array) -> jax.
     in_valley = eps * (jnp.sqrt(value * response) + move * response / NOISE)
     most = eps**KEPT_DIGITS * value * model.spacing / model.extent
     by_itself = _CANCELLING * jnp.minimum(jnp.abs(model.gradient) + response, most)
-    return (
-        NOISE * newton.noise
-        + model.within.blur
-        + jnp.sum(move * jnp.where(is_axis, by_itself, in_valley))
-    )
+    at_x = NOISE * newton.noise + model.within.blur
+    return at_x + jnp.sum(move * jnp.where(is_axis, by_itself, in_valley))
 
 
 def _is_foreseen(model: Model, probe: Probe, noise: jax.Array, bend: jax.Array) -> jax.Array:
@@ -186,7 +187,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
         rim=jnp.where(is_this, far, rays.rim),
         has_risen=rays.has_risen | (is_this & has_risen),
         has_faded=rays.has_faded | (is_this & has_faded),
-        had_slope=rays.had_slope | has_slope,
+        had_slope=rays.had_slope | (has_slope & ((aim == x) | _is_flat(model, newton)).all()),
     )
 
 
@@ -215,7 +216,8 @@ def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Arra
     fades = faded.any(1)[trial] | (plan.slopes != 0)
     is_plateau = matters[trial] & (is_open[trial] | (is_wide[trial] & fades))
     # The rays may all miss a narrow peak. Its slope shows elsewhere but, unlike rounding, ends.
-    is_plateau |= (is_wide & ~(risen | faded)[:, _UPWARD:].any(1))[trial] & rays.had_slope
+    is_bare = is_wide & ~(risen | faded)[:, _UPWARD:].any(1)
+    is_plateau |= is_bare[trial] & rays.had_slope & ~model.within.has_vanished
     # All are on one where f has underflowed, as on data that a classifier separates.
     has_underflowed = max_norm(newton.response) <= model.within.eps * model.underflow
     has_underflowed &= faded[0].any() & (rim[0, _TO_ZERO] < jnp.inf)
