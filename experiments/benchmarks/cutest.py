@@ -18,10 +18,9 @@ from experiments import output
 from experiments.benchmarks import histories, problem_sets
 from experiments.benchmarks.problem_sets import Case
 from experiments.benchmarks.timing import show
-from vopt.methods.quasi_newton import MOST_DENSE
 
 TAU = 1e-7
-MOST_FOR_BFGS = 100  # unknowns
+MOST_FOR_BFGS = 100  # unknowns, beyond which `minimize` too has a limited memory
 OWN = "vopt.minimize"
 COLOURS = {OWN: output.RED, "L-BFGS-B": output.BLUE, "BFGS": output.GREEN}
 
@@ -70,7 +69,7 @@ def cost_of_the_verdict(rows: Sequence[Row]) -> Row:
     further = total / arrival - 1
     return {
         "median": f"{np.median(further):.0%}",
-        "with a limited memory": f"{np.median(further[unknowns > MOST_DENSE]):.0%}",
+        "with a limited memory": f"{np.median(further[unknowns > MOST_FOR_BFGS]):.0%}",
         "in searches of 100 or more": f"{np.median(further[arrival >= 100]):.0%}",
         "all together": f"{total.sum() / arrival.sum() - 1:.0%}",
     }

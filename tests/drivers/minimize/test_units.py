@@ -134,9 +134,11 @@ def test_a_tiny_decay_from_a_start_of_ones_is_found_or_not_converged(tol):
         noise = 0.01 * height * rng.normal(size=40)
         y = height * (np.exp(-rng.uniform(1, 6) * u) + rng.normal()) + noise
         found = vopt.minimize(misfit, np.ones(3), args=(span * u, y), max_steps=2000)
-        solved.append(found.status == Status.CONVERGED)
-        assert not solved[-1] or found.value <= noise @ noise, case  # which the truth attains
-    assert np.mean(solved) > 0.9
+        if found.status == Status.CONVERGED:
+            solved.append(found.value <= noise @ noise)  # which the truth attains
+            # The manual allows for a rare mistake far out on the asymptote, and nowhere else.
+            assert solved[-1] or abs(found.x[0]) > 30 * height, case
+    assert sum(solved) > max(90, len(solved) - 2)
 
 
 def test_a_degenerate_minimum_at_the_origin_converges():

@@ -219,6 +219,6 @@ def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Arra
     is_bare = is_wide & ~(risen | faded)[:, _UPWARD:].any(1)
     is_plateau |= is_bare[trial] & rays.had_slope & ~model.within.has_vanished
     # All are on one where f has underflowed, as on data that a classifier separates.
-    has_underflowed = max_norm(newton.response) <= model.within.eps * model.underflow
-    has_underflowed &= faded[0].any() & (rim[0, _TO_ZERO] < jnp.inf)
+    left = jnp.maximum(max_norm(newton.response), model.within.value / model.within.eps)
+    has_underflowed = (left <= model.underflow) & faded[0].any() & risen[0, _TO_ZERO]
     return (plan.place > 0) & (is_plateau | has_underflowed)
