@@ -59,6 +59,7 @@ class Rays(NamedTuple):
     has_risen: jax.Array  # whether it was the former
     has_faded: jax.Array  # and whether f had a slope but no change, or a change but no slope
     had_slope: jax.Array  # for each unknown, whether it has had one while only flat ones moved
+    on_plateau: jax.Array  # and whether it lies on one, once the rays have ended
 
 
 def _is_flat(model: Model, newton: Newton) -> jax.Array:
@@ -102,8 +103,9 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     status = jnp.where((first < end) & (newton.status != TOO_WIDE), RUNNING, _ENDED)
     zero, infinity = (jnp.asarray(number, gradient.dtype) for number in (0, np.inf))
     never = jnp.zeros(_RAYS, bool)
-    notes = model.point.x, zero - 1, jnp.full(_RAYS, infinity), never, never, gradient != 0
-    return plan, Rays(status, jnp.int32(0), first, (zero, infinity), *notes)
+    notes = jnp.full(_RAYS, infinity), never, never, gradient != 0, jnp.zeros_like(place, bool)
+    lowest = model.point.x, zero - 1
+    return plan, Rays(status, jnp.int32(0), first, (zero, infinity), *lowest, *notes)
 
 
 def _at_other_size(model: Model, plan: Plan, ray: jax.Array, factor: jax.Array) -> jax.Array:
@@ -177,7 +179,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     has_ended |= is_at_end | (is_axis & (aim == x).all())
     has_ended |= octaves > -_LONGEST * math.log2(within.eps)
     following, is_this = plan.needed_from(ray + 1), jnp.arange(_RAYS, dtype=ray.dtype) == ray
-    return Rays(
+    return rays._replace(
         status=jnp.where(has_ended & ((drop >= 0) | (following >= plan.end)), _ENDED, RUNNING),
         evaluations=rays.evaluations + 1,
         ray=jnp.where(has_ended, following, ray),
@@ -195,10 +197,11 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
 def follow(
     objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays, limit: Scalar
 ) -> Rays:
-    return loops.until(limit, functools.partial(_advance, objective, model, newton, plan), rays)
+    rays = loops.until(limit, functools.partial(_advance, objective, model, newton, plan), rays)
+    return rays._replace(on_plateau=_on_plateau(model, newton, plan, rays))
 
 
-def on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Array:
+def _on_plateau(model: Model, newton: Newton, plan: Plan, rays: Rays) -> jax.Array:
     """The unknowns that f depends on, but that leave it level far out to one side.
 
     So does one beside a hinge, which is a true minimum. But a hinge has no slope that fades, and on

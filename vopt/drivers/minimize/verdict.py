@@ -16,7 +16,7 @@ from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import CONCAVE, SHORT, TOO_WIDE, UNSOLVED, Newton
 from vopt.drivers.minimize.objectives import Point
-from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays, on_plateau
+from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays
 from vopt.drivers.minimize.tolerance import FIRST_DIGITS
 
 NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(6, dtype=np.int32)
@@ -118,8 +118,7 @@ def conclude(
 ) -> Verdict:
     is_valley = _is_level(model, newton, plan) | (search.status == STUCK)
     is_settled = (newton.status == SHORT) | (is_valley & ~_is_hazy(model, newton))
-    is_flat = on_plateau(model, newton, plan, rays)
-    is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
+    is_flat = rays.on_plateau | (is_settled & _on_asymptote(model, newton, search.approach))
     is_too_wide = newton.status == TOO_WIDE
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
