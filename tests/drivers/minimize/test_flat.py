@@ -147,8 +147,8 @@ SHAPES = {"peak": lambda z: jnp.exp(-z * z / 2), "step": jnp.tanh}
 
 @pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, ([-1e6, -1e9, 1e-3, -1e6], None)], ids=["free", "box"])
-@pytest.mark.parametrize(("shape", "most"), [("peak", 0), ("step", 0.15)])
-def test_a_curve_that_starts_beside_the_data_is_no_valley(shape, most, bounds):
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_curve_that_starts_beside_the_data_is_no_valley(shape, bounds):
     def misfit(p, t, y):
         return jnp.sum((p[0] * SHAPES[shape]((t - p[1]) / p[2]) + p[3] - y) ** 2)
 
@@ -160,7 +160,7 @@ def test_a_curve_that_starts_beside_the_data_is_no_valley(shape, most, bounds):
         if found.value > 0.9999 * len(y) * y.var():
             level.append(found.status == Status.CONVERGED)
     assert len(level) > 10
-    assert np.mean(level) <= most
+    assert not any(level)
 
 
 def test_an_unknown_that_a_hinge_has_switched_off_is_ignored():
@@ -172,3 +172,86 @@ def test_an_unknown_that_a_hinge_has_switched_off_is_ignored():
 def test_an_unknown_whose_factor_is_held_at_zero_lies_in_a_valley():
     found = vopt.minimize(lambda x: (x[0] * x[1]) ** 2 + 1, [0.0, 3.0])
     assert found.status == Status.CONVERGED
+
+
+def test_a_rate_is_nearly_always_ignored_where_its_amplitude_ends_at_zero(tol):
+    def misfit(p, level, constant):
+        return constant + jnp.sum((CURVES[1](p, jnp.linspace(0, 3, 40)) - level) ** 2)
+
+    rng, statuses = np.random.default_rng(0), []
+    for case in range(40):
+        level, constant = rng.normal(), float(case % 2)
+        found = vopt.minimize(misfit, rng.uniform(0.3, 2, 3), args=(level, constant))
+        assert_allclose(found.value, constant, atol=100 * tol**2)
+        statuses.append(found.status)
+    assert statuses.count(Status.CONVERGED) >= 32
+
+
+def test_the_length_of_an_eigenvector_along_an_axis_is_nearly_always_ignored(tol):
+    def rayleigh(x, eigenvalues):
+        return x @ (eigenvalues * x) / (x @ x)
+
+    rng, statuses = np.random.default_rng(0), []
+    for eigenvalues in np.arange(1, 4) + rng.uniform(0, 0.5, (40, 3)):
+        found = vopt.minimize(rayleigh, rng.normal(size=3), args=(eigenvalues,))
+        assert_allclose(found.value, eigenvalues[0], rtol=100 * tol**2)
+        statuses.append(found.status)
+    assert statuses.count(Status.CONVERGED) >= 32
+
+
+def test_a_squared_hinge_that_reaches_zero_converges_in_float32(float32):
+    def hinge(p, t, y):
+        return jnp.sum(jax.nn.relu(1 - p[0] * (t + 4) - p[1] * y - p[2]) ** 2)
+
+    for t, y in np.random.default_rng(1).normal(size=(60, 2, 40)):
+        assert vopt.minimize(hinge, -t[:3], args=(t, y)).status == Status.CONVERGED
+
+
+@pytest.mark.slow
+def test_a_valley_far_from_the_start_is_no_asymptote(tol):
+    def misfit(p, index, t, y):
+        slope = jnp.stack([p[0], p[0] + p[1], p[0] * p[1]])[index]
+        return jnp.sum((slope * t + p[2] - y) ** 2)
+
+    rng = np.random.default_rng(0)
+    for case, height in enumerate(tol ** -rng.uniform(1, 2.2, 45)):
+        t, noise = rng.normal(size=(2, 40))
+        y = height * (2 * t + 1 + noise / 3)
+        found = vopt.minimize(misfit, rng.normal(size=3), args=(case % 3, t, y))
+        assert found.status == Status.CONVERGED, case
+        assert_allclose(found.value, np.polyfit(t, y, 1, full=True)[1][0], rtol=10 * tol)
+
+
+@pytest.mark.slow
+def test_a_peak_whose_height_has_run_off_is_no_minimum():
+    """Its tail then fits the data, and would do so a little better from further away."""
+
+    def misfit(p, t, y):
+        return jnp.sum((p[0] * SHAPES["peak"]((t - p[1]) / p[2]) + p[3] - y) ** 2)
+
+    rng, z, far = np.random.default_rng(0), np.linspace(-4, 4, 40), []
+    for height, centre, width in 10 ** rng.uniform([-2, 2, -1], [3, 8, 1], (200, 3)):
+        start = [1, centre + 2 * width * rng.normal(), width * 5 ** rng.uniform(-1, 1), 1]
+        args = centre + width * z, height * (SHAPES["peak"](z) + 0.25)
+        found = vopt.minimize(misfit, start, args=args, max_steps=2000)
+        if abs(found.x[0]) > 1e12:
+            far.append(found.status)
+    assert len(far) > 5
+    assert Status.CONVERGED not in far
+
+
+@pytest.mark.slow
+def test_the_jump_of_a_sharp_step_is_not_excused_as_rounding():
+    """Its width may end near 0. Height and offset are linear, so they have a closed form."""
+
+    def misfit(p, t, y):
+        return jnp.sum((p[0] * jnp.tanh((t - p[1]) / p[2]) + p[3] - y) ** 2)
+
+    rng, z = np.random.default_rng(0), np.linspace(-4, 4, 40)
+    for height, centre, width in 10 ** rng.uniform([1, 2, -1], [3, 8, 1], (150, 3)):
+        start = [1, centre + 2 * width * rng.normal(), width * 5 ** rng.uniform(-1, 1), 1]
+        args = centre + width * z, height * (np.tanh(z) + 0.25)
+        found = vopt.minimize(misfit, start, args=args, max_steps=2000)
+        basis = np.c_[np.tanh((args[0] - found.x[1]) / found.x[2]), np.ones(40)]
+        least = np.sum((basis @ np.linalg.lstsq(basis, args[1])[0] - args[1]) ** 2)
+        assert found.status != Status.CONVERGED or found.value < least + 1e-8 * height**2

@@ -74,10 +74,10 @@ class Model(NamedTuple):
     def in_sizes(self, move: jax.Array) -> jax.Array:
         return max_norm(move * self.spacing / self.extent)
 
-    def from_origin(self, response: jax.Array) -> jax.Array:
-        """By the curvature in a response, the most that f would rise if one unknown were 0."""
-        spacings = self.within.size / self.spacing
-        return max_norm(response * spacings * spacings)
+    def rise(self, response: jax.Array, way: jax.Array) -> jax.Array:
+        """Of f by the curvature in a response, if each unknown alone went its part of a way."""
+        spacings = way / self.spacing
+        return response * spacings * spacings  # the square alone may overflow
 
     def probe(self, objective: Free, aim: jax.Array) -> Probe:
         there = objective.point(objective.feasible(trees.ravel(self.point.x)[1](aim)))

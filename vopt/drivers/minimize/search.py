@@ -61,7 +61,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         forgets &= is_stuck & ~moves & past.has_gained_on(past.before_restart)
         forgets |= found.status == verdict.MISLED
         moves, x = moves | forgets, optax.tree.where(forgets, past.best.x, found.lowest)
-        state = replacing(search.state, learner, learner.moved_by_driver(forgets))
+        state = replacing(search.state, learner, learner.moved_by_driver(forgets | found.is_leap))
     else:  # another optimiser has to start afresh, which pays only once it is stuck
         moves, x, state = moves & is_stuck, found.lowest, task.init(found.lowest)
         search = search._replace(most_reach=found.most_reach)

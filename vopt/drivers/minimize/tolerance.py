@@ -36,7 +36,7 @@ class Tolerance:
     value: jax.Array  # |f|
     fall: jax.Array  # of f since the start
     scale: jax.Array  # as much of that as counts
-    negligible: jax.Array  # a decrement that is so beside the scale, or 0 while x tends to 0
+    tends_to_zero: jax.Array  # whether x and f both do, so that they have no scale of their own
     blur: jax.Array  # a change in f that is none: from rounding x, or of an f that counts as 0
     eps: float = dataclasses.field(metadata={"static": True})  # of the coarsest dtype in x and f
     has_metric: bool = dataclasses.field(metadata={"static": True})
@@ -79,7 +79,8 @@ class Tolerance:
 
         # Where the minimum of f is 0, the decrement stays as large as f. There the way that the
         # search has come is the measure, which does not depend on the origin of x either.
-        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.negligible))
+        negligible = jnp.where(self.tends_to_zero, 0, self.tol**2 * self.scale)
+        beside_the_way = jnp.maximum(in_x(self.floor), in_f(negligible))
         beside_f = in_f(self.tol**2 * self.value)
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(beside_f, beside_the_way))
 
@@ -98,21 +99,20 @@ def at(
     value, reach = jnp.abs(point.value).astype(x.dtype), max_norm(x - x0)
     effect = jnp.sum(jnp.abs(trees.as_vector(objective.uphill(point.x, point.grad))) * size)
     eps = trees.precision((point.x, point.value))
-    scale, negligible, blur = fall, tol**2 * fall, _ROUNDINGS * eps * effect
+    scale, tends_to_zero, blur = fall, jnp.asarray(False), _ROUNDINGS * eps * effect
     if metric is not None:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
         if metric.is_dense:
             # A far start must not loosen the test, so none counts as further away than the origin.
             from_origin = value + max_norm(size / width) ** 2
-            is_distinct = _DISTINCT * effect < from_origin
-            scale = jnp.where(is_distinct, jnp.minimum(fall, from_origin), tol * fall)
-            negligible = jnp.where(is_distinct, tol**2 * scale, 0)
+            tends_to_zero = ~(_DISTINCT * effect < from_origin)
+            scale = jnp.where(tends_to_zero, tol * fall, jnp.minimum(fall, from_origin))
             # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
             near_underflow = jnp.cbrt(fall) * float(jnp.finfo(x.dtype).tiny) ** (2 / 3)
-            blur += jnp.where(is_distinct, 0, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow)
+            blur += jnp.where(tends_to_zero, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow, 0)
         way = jnp.fmin(max_norm((x - x0) / width), jnp.sqrt(2 * scale))
         reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
-    levels = value, fall, scale, negligible, blur
+    levels = value, fall, scale, tends_to_zero, blur
     return Tolerance(tol, size, x0, reach, *levels, eps, metric is not None)

@@ -1,10 +1,12 @@
 """What Newton's equation and the rays say of a point. The manual has the argument."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from vopt._core import trees
 from vopt._core.protocols import Metric
@@ -26,7 +28,8 @@ _MOST_NARROWINGS = 8
 _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
 _MOST_NOISE = 1e-5  # as a share of f, that a valley may have beyond a misfit's own
 _EXCESS = 8  # the factor by which a scale of f may exceed what its curvature shows
-_FAR = 1 / 8  # of an unknown's size
+_ALIGNED = 0.9  # as a cosine
+_FAR, _LEAP = 1 / 8, 1024  # in sizes of an unknown
 
 
 class Verdict(NamedTuple):
@@ -36,6 +39,7 @@ class Verdict(NamedTuple):
     narrowings: jax.Array
     most_reach: jax.Array  # of each unknown whose spacing has proved too wide
     lowest: PyTree  # where a way down leads
+    is_leap: jax.Array  # whether that is so far that a metric learned here says nothing of it
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
 
@@ -43,7 +47,8 @@ class Verdict(NamedTuple):
 def begin(search: Search) -> Verdict:
     is_asked = (search.status == AT_REST) | (search.status == STUCK)
     status, zero = jnp.where(is_asked, RUNNING, NOT_ASKED), jnp.int32(0)
-    return Verdict(status, zero, jnp.asarray(False), zero, search.most_reach, search.x, zero - 1)
+    no = jnp.asarray(False)
+    return Verdict(status, zero, no, zero, search.most_reach, search.x, no, zero - 1)
 
 
 def _is_smooth(model: Model, newton: Newton) -> jax.Array:
@@ -63,10 +68,11 @@ def _is_level(model: Model, newton: Newton, plan: Plan) -> jax.Array:
 def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     """Whether f has lost more digits than a misfit does by its fall, which may hide a slope.
 
-    An f that is itself mere rounding has no further to fall. Without a metric no step counts as
+    An f that has fallen to mere rounding has no further to go. Without a metric no step counts as
     short, so this would put every minimum in doubt.
     """
-    within, value, terms = model.within, model.within.value, model.from_origin(newton.response)
+    within, value = model.within, model.within.value
+    terms = max_norm(model.rise(newton.response, within.size))
     # As shares of f. A sum of squares has as many roundings as the root of its terms over it.
     eps, noise = within.eps, newton.noise / value
     loss = jnp.sqrt(1 + within.scale / value)
@@ -74,7 +80,8 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     # From a far start the fall would excuse anything, and differences may miss the noise.
     least = jnp.where(within.fall > _EXCESS * terms, eps * jnp.sqrt(terms / value), 0)
     is_hazy = (noise > NOISE * eps * loss + excused) | (least > _EXCESS * _MOST_NOISE)
-    return is_hazy & (NOISE**2 * jnp.fmax(noise, least) < 1) & within.has_metric
+    is_rounding = ~(NOISE**2 * jnp.fmax(noise, least) < 1) & (value <= eps**0.5 * within.fall)
+    return is_hazy & ~is_rounding & within.has_metric
 
 
 def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
@@ -89,9 +96,22 @@ def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
     promised = trees.as_vector(approach.grad) * way
     most = _MOST_ORDER * (approach.rank - model.point.rank + NOISE * newton.noise)
     is_endless = (abs(way) > size) & (abs(promised) > most) & (abs(promised.sum()) > most)
-    rise = newton.response * (way / model.spacing) ** 2  # had each gone its way alone
+    rise = model.rise(newton.response, way)
     cancels = (abs(way) > _FAR * size) & (rise > within.value * within.eps ** (FIRST_DIGITS - 1))
     return (is_endless | cancels) & ~within.has_vanished & within.has_metric
+
+
+def _has_run_off(model: Model, newton: Newton) -> jax.Array:
+    """The unknowns that have grown by most of their digits, along a valley and not across it.
+
+    Only a slope drives a search along a valley, so this one is level only to rounding.
+    """
+    within = model.within
+    growth = jnp.log(within.size / jnp.where(within.start != 0, abs(within.start), 1))
+    rates = newton.step * model.spacing / model.x  # of growth, along a move without curvature
+    cosine = optax.losses.cosine_similarity(growth, rates / max_norm(rates))
+    is_along = (newton.status == CONCAVE) & (abs(cosine) > _ALIGNED) & ~within.has_vanished
+    return is_along & (growth > -KEPT_DIGITS * math.log(within.eps))
 
 
 def _is_lowest(model: Model, search: Search) -> jax.Array:
@@ -103,11 +123,11 @@ def _is_lowest(model: Model, search: Search) -> jax.Array:
 def _is_misled(model: Model, newton: Newton, metric: Metric | None) -> jax.Array:
     """Whether the scale of f rests on curvature that a dense metric remembers, but f has lost.
 
-    Where x tends to 0 there is no scale to get right, and where the gradient is 0 none is needed.
+    Where x tends to 0 there is no scale to get right. Where f or its gradient is 0, none is needed.
     """
-    within, rise = model.within, model.from_origin(newton.response)
-    is_at_zero = (within.negligible == 0) & ((newton.status == SHORT) | within.has_vanished)
-    is_moot = is_at_zero | (model.point.steepness == 0)
+    within, rise = model.within, max_norm(model.rise(newton.response, model.within.size))
+    is_moot = within.has_vanished | (model.point.steepness == 0)
+    is_moot |= within.tends_to_zero & (newton.status == SHORT)
     is_stale = within.scale > _EXCESS * (within.value + rise)
     return is_stale & ~is_moot & bool(metric and metric.is_dense)
 
@@ -118,7 +138,8 @@ def conclude(
 ) -> Verdict:
     is_valley = _is_level(model, newton, plan) | (search.status == STUCK)
     is_settled = (newton.status == SHORT) | (is_valley & ~_is_hazy(model, newton))
-    is_flat = rays.on_plateau | (is_settled & _on_asymptote(model, newton, search.approach))
+    is_flat = rays.on_plateau | _has_run_off(model, newton)
+    is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
@@ -138,5 +159,6 @@ def conclude(
         narrowings=verdict.narrowings + is_too_wide,
         most_reach=jnp.minimum(verdict.most_reach, reach),
         lowest=rays.lowest,
+        is_leap=(jnp.abs(trees.as_vector(rays.lowest)) > _LEAP * model.extent).any(),
         flat_unknown=jnp.where(status == PLATEAU, places.min(initial=is_flat.size), -1),
     )

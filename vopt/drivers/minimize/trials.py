@@ -1,0 +1,126 @@
+"""Unknowns that f seems not to depend on are tried at other sizes, to tell plateaus from valleys.
+
+Trial 0 moves them all together, and each later one moves one alone. A trial follows f four ways
+until it rises. Then it looks at one far point on either side, to see whether f keeps rising.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vopt._core.vectors import max_norm
+from vopt.drivers.minimize.model import RADIUS, Model, Probe
+from vopt.drivers.minimize.newton import Newton
+
+_TO_ZERO, _TO_START, _UP, _DOWN, FAR_UP, _FAR_DOWN = WAYS = range(6)
+_MOST_ALONE = 8  # unknowns that are tried one by one
+CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
+_WIDEST_BOTTOM = 10  # in octaves of an unknown's size, over which f may be level around a minimum
+
+
+class Signs(NamedTuple):
+    """What one point has shown or, in tables by trial and way, what all have."""
+
+    rim: jax.Array  # the octave at which f has risen or a constraint was met
+    has_risen: jax.Array  # whether it was the former
+    has_faded: jax.Array  # f had a slope but no change, or a change but no slope
+    is_excused: jax.Array  # f changed only by the error that the tolerance allows the others
+    had_slope: jax.Array  # by unknown: whether it has had one while only flat ones moved
+
+
+def begin(model: Model) -> Signs:
+    never, gradient = jnp.zeros((1 + _MOST_ALONE, len(WAYS)), bool), model.gradient
+    return Signs(jnp.full_like(never, jnp.inf, gradient.dtype), never, never, never, gradient != 0)
+
+
+def _is_flat(model: Model, newton: Newton) -> jax.Array:
+    """The unknowns over whose whole size f would hardly curve."""
+    level = model.within.eps**0.5 * model.within.value + model.underflow
+    return model.rise(newton.response, model.largest) <= level
+
+
+def places(model: Model, newton: Newton) -> jax.Array:
+    """Number the unknowns to try, from 1: the flat ones, those with a slope first.
+
+    None needs it if the arbitrary start was undone. Otherwise rounding may have hidden any of a few
+    from the solve or, among many, one whose slope is left as it was.
+    """
+    gradient, flat = model.gradient, _is_flat(model, newton)
+    is_unmoved = jnp.abs(newton.residual - gradient) < jnp.abs(gradient) / 2
+    is_hidden = ~flat & (is_unmoved | (gradient.size <= _MOST_ALONE))
+    kinds = jnp.stack([flat & (gradient != 0), flat & (gradient == 0), is_hidden])
+    kinds &= (model.is_free & newton.is_from_zero)[None]
+    return jnp.where(kinds, jnp.cumsum(kinds, dtype=jnp.int32).reshape(kinds.shape), 0).max(0)
+
+
+def count(place: jax.Array) -> jax.Array:
+    alone = place.max(initial=0).clip(max=_MOST_ALONE)
+    return jnp.where(alone > 1, alone + 1, alone)
+
+
+def point(
+    model: Model, place: jax.Array, trial: jax.Array, way: jax.Array, factor: jax.Array
+) -> jax.Array:
+    """Closer to 0 or to the start by a factor, or so many sizes away from x."""
+    x, goal = model.x, jnp.where(way == _TO_START, model.within.start, 0)
+    factor *= jnp.where(way < FAR_UP, 1, 2**_WIDEST_BOTTOM)
+    sizes = jnp.where((way == _UP) | (way == FAR_UP), factor, -factor)
+    outward = sizes * jnp.abs(model.arbitrary) * model.extent
+    moved = jnp.where(way < _UP, goal + (x - goal) / factor, x + outward)
+    return jnp.where((place > 0) & ((trial == 0) | (place == trial)), moved, x)
+
+
+def read(
+    model: Model, newton: Newton, probe: Probe, is_moved: jax.Array, tie: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """At one point, the signs `has_faded`, `is_excused` and `had_slope`."""
+    within, change, flat = model.within, jnp.abs(probe.fall), _is_flat(model, newton)
+    has_slope = model.gradient + probe.change != 0
+    is_shelf = (change > within.eps**0.5 * within.value) & ~within.has_vanished
+    is_level = change <= tie + within.eps**2 * within.fall  # an f that has underflowed has no tie
+    has_faded = jnp.where((is_moved & has_slope).any(), is_level, is_shelf)
+    # A factor of 0 switches an unknown off, but it is only known to be 0 within its tolerance.
+    slack = jnp.sum(jnp.where(is_moved | flat, 0, jnp.abs(probe.change) * model.radius / RADIUS))
+    return has_faded, (tie < change) & (change < slack), has_slope & (~is_moved | flat).all()
+
+
+def noted(signs: Signs, seen: Signs, trial: jax.Array, way: jax.Array) -> Signs:
+    """With the signs of one more point. A negative way has no place in the tables."""
+    rows, columns = jnp.indices(signs.rim.shape, trial.dtype)
+    is_this = (rows == trial) & (columns == way)
+    return Signs(
+        rim=jnp.where(is_this, seen.rim, signs.rim),
+        has_risen=signs.has_risen | (is_this & seen.has_risen),
+        has_faded=signs.has_faded | (is_this & seen.has_faded),
+        is_excused=signs.is_excused | (is_this & seen.is_excused),
+        had_slope=signs.had_slope | seen.had_slope,
+    )
+
+
+def on_plateau(
+    model: Model, newton: Newton, place: jax.Array, is_sloping: jax.Array, signs: Signs
+) -> jax.Array:
+    """The unknowns that f depends on, but that leave it level far out to one side.
+
+    So does one beside a hinge, which is a true minimum. But a hinge has no slope that fades, and on
+    its other side f keeps rising.
+    """
+    # An unknown that was not tried alone has the finding of all together.
+    trial = jnp.where((count(place) > 1) & (place <= _MOST_ALONE), place, 0)
+    rim, risen, faded, excused, had_slope = signs
+    # A move that drowns the other terms changes f even if the unknown cancels.
+    sides, drowning = rim[:, _UP:FAR_UP], -math.log2(CANCELLING * model.within.eps)
+    matters = (rim[:, :_UP] < jnp.inf).any(1) | (sides < drowning).any(1)
+    is_open, is_wide = sides.min(1) == jnp.inf, sides.max(1) >= _WIDEST_BOTTOM
+    returns = risen[:, _UP:FAR_UP] & ~risen[:, FAR_UP:]  # to its level, beyond a peak
+    fades = (faded.any(1) | returns.any(1))[trial] | is_sloping
+    is_plateau = matters[trial] & (is_open[trial] | (is_wide[trial] & fades))
+    # The rays may all miss a narrow peak. Its slope shows elsewhere but, unlike rounding, ends.
+    is_bare = is_wide & ~(risen | faded)[:, _UP:FAR_UP].any(1)
+    is_plateau |= is_bare[trial] & had_slope & ~model.within.has_vanished
+    # All are on one where f has underflowed, as on data that a classifier separates.
+    left = jnp.maximum(max_norm(newton.response), model.within.value / model.within.eps)
+    has_underflowed = (left <= model.underflow) & faded[0].any() & risen[0, _TO_ZERO]
+    return (place > 0) & ((is_plateau & ~excused.any(1)[trial]) | has_underflowed)
