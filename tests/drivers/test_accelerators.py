@@ -50,6 +50,14 @@ def test_there_is_no_callback_and_no_product_of_low_precision(name):
     assert_ready(jax.jit(WORK[name]), X)
 
 
+def test_a_cpu_is_not_asked_for_the_precision_that_only_slows_it():
+    optimizer = vopt.quasi_newton(memory=2)
+    text = jax.jit(ran(optimizer)).lower(X).as_text()
+    products = [line for line in re.findall("stablehlo.dot_general.*", text) if "2x9x" in line]
+    assert products
+    assert not any("HIGHEST" in line for line in products)
+
+
 def test_a_sweep_has_no_callback_and_blocks_that_suit_the_backend():
     def experiment(h):
         return vopt.run(f, np.ones(10_000), vopt.momentum(0.5, h), 100, points=False).values[-1]

@@ -1,6 +1,7 @@
 """A pytree as one real vector: inner products, norms, arbitrary directions and linear solves."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -25,6 +26,21 @@ def full_precision() -> Iterator[None]:
     """
     with jax.default_matmul_precision("highest"):
         yield
+
+
+@functools.partial(jax.jit, inline=True)
+def matvec(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A matrix and a vector in either order, at full precision. Every device gets the whole result.
+
+    A CPU has no other precision, but under JAX 0.12 it takes ten times as long if asked for this.
+    """
+    split = [kind.sharding for kind in map(jax.typeof, (left, right)) if any(kind.sharding.spec)]
+    whole = split[0].update(spec=jax.P()) if split else None
+    usual, highest = (
+        functools.partial(jnp.dot, precision=precision, out_sharding=whole)
+        for precision in ("default", "highest")
+    )
+    return jax.lax.platform_dependent(left, right, cpu=usual, default=highest)
 
 
 def dot(left: PyTree, right: PyTree) -> jax.Array:

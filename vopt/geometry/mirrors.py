@@ -10,7 +10,7 @@ import numpy as np
 from vopt._core import checks, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import Numbers, PyTree, Scalar
-from vopt._core.vectors import full_precision
+from vopt._core.vectors import full_precision, matvec
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ def metric(matrix: Numbers) -> Mirror:
     return Mirror(
         lambda z, v: trees.add(z, through(solve, v)),
         "all finite points",
-        lambda x, u: through(jnp.multiply if R.ndim == 1 else jnp.matmul, u),
+        lambda x, u: through(jnp.multiply if R.ndim == 1 else matvec, u),
         is_quadratic=True,
     )
 

@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec
 
 from vopt._core import trees
 from vopt._core.types import PyTree
-from vopt._core.vectors import full_precision
+from vopt._core.vectors import matvec
 
 _FORGETTING = 0.7  # what each new pair leaves of the weight of the older ones in D
 _NOISE = 1.6  # the factor by which an entry of D is uncertain
@@ -32,16 +32,16 @@ class _Dense(NamedTuple):
     A: jax.Array
 
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
-        Vy, Ay = trees.choose(pairs == 0, (y, 0), (_product(self.V, y), _product(self.A, y)))
+        Vy, Ay = trees.choose(pairs == 0, (y, 0), (matvec(self.V, y), matvec(self.A, y)))
         V, A = trees.choose(pairs == 0, (jnp.eye(len(s), dtype=s.dtype), 0), tuple(self))
         u = (1 + jnp.sum(y * Ay)) / 2 * s - Ay
         return V - jnp.outer(Vy, s), A + (jnp.outer(s, u) + jnp.outer(u, s))
 
     def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
-        return _product(D * _product(self.V, v), self.V) + _product(self.A, v)
+        return matvec(D * matvec(self.V, v), self.V) + matvec(self.A, v)
 
     def diagonal(self, D: jax.Array) -> jax.Array:
-        return _product(D, self.V**2) + jnp.abs(jnp.diagonal(self.A))
+        return matvec(D, self.V**2) + jnp.abs(jnp.diagonal(self.A))
 
 
 class _Limited(NamedTuple):
@@ -55,27 +55,18 @@ class _Limited(NamedTuple):
 
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
         is_oldest = (jnp.arange(len(self.W), dtype=pairs.dtype) == pairs % len(self.W))[:, None]
-        W = jnp.where(pairs == 0, 0, self.W - jnp.outer(_product(self.W, y), s))
+        W = jnp.where(pairs == 0, 0, self.W - jnp.outer(matvec(self.W, y), s))
         if not any(jax.typeof(W).sharding.spec):  # a row is then written in place
             return jnp.where(is_oldest, s[None], W), self.Y.at[pairs % len(W)].set(y)
         return jnp.where(is_oldest, s[None], W), jnp.where(is_oldest, y[None], self.Y)
 
     def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
-        Wv = _product(self.W, v)
-        middle = D * (v - _product(Wv, self.Y))
-        return middle + _product(Wv - _product(self.Y, middle), self.W)
+        Wv = matvec(self.W, v)
+        middle = D * (v - matvec(Wv, self.Y))
+        return middle + matvec(Wv - matvec(self.Y, middle), self.W)
 
     def diagonal(self, D: jax.Array) -> jax.Array:
         return D  # an estimate; the exact one would cost as much as many steps
-
-
-@full_precision()
-def _product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """Of a vector and a matrix that may be sharded. Every device gets the whole result."""
-    split = [kind.sharding for kind in map(jax.typeof, (left, right)) if any(kind.sharding.spec)]
-    return jnp.dot(
-        left, right, out_sharding=split[0].update(spec=PartitionSpec()) if split else None
-    )
 
 
 class InverseHessian(NamedTuple):
