@@ -187,6 +187,39 @@ def test_a_rate_is_nearly_always_ignored_where_its_amplitude_ends_at_zero(tol):
     assert statuses.count(Status.CONVERGED) >= 32
 
 
+def test_a_height_that_its_bound_holds_at_zero_switches_off_the_centre_in_any_units(tol):
+    def misfit(p, units):
+        height, centre, width = p / units
+        peak = height * SHAPES["peak"]((jnp.linspace(0, 10, 40) - centre) / width)
+        return jnp.sum((peak + 1) ** 2)
+
+    rng = np.random.default_rng(0)
+    for units in 10 ** rng.uniform(-6, 6, (30, 3)):
+        start, low = units * [0.1, rng.uniform(3, 7), 1], units * [0, -np.inf, 0.2]
+        found = vopt.minimize(misfit, start, args=(units,), bounds=(low, None))
+        assert found.status == Status.CONVERGED
+        assert found.x[0] == 0
+
+
+def test_a_hinge_that_lies_many_sizes_away_is_no_peak():
+    margins = np.array([[1, 1, 0], [1, -1, 0], [1, 0, 1.0]])
+    for start in [0.0, 1, 1], [6e4, -5e4, 1], [1e9, 0, -1]:
+        found = vopt.minimize(lambda x: jnp.sum(jax.nn.relu(1 - margins @ x) ** 2), start)
+        assert found.status == Status.CONVERGED
+        assert found.value == 0
+
+
+def test_an_exponential_that_has_underflowed_is_no_hinge_wherever_its_origin_is(tol):
+    t = np.linspace(0, 10, 40)
+
+    def misfit(p, origin):
+        return jnp.sum((jnp.exp(p[0] - origin - t) + p[1] - 2 * np.exp(-t)) ** 2)
+
+    for origin in np.geomspace(1e3, 1e5, 10):
+        found = vopt.minimize(misfit, [origin - 800, 1.0], args=(origin,))
+        assert found.status == (Status.CONVERGED if found.value < 1e-2 else Status.STALLED)
+
+
 def test_the_length_of_an_eigenvector_along_an_axis_is_nearly_always_ignored(tol):
     def rayleigh(x, eigenvalues):
         return x @ (eigenvalues * x) / (x @ x)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from vopt._core import programs, trees
 from vopt._core.protocols import learner_of_metric
@@ -26,16 +27,20 @@ def _from_above(loss: Loss, may_be_edge: PyTree, x: PyTree) -> tuple[jax.Array, 
     def lift(flag: jax.Array, leaf: jax.Array) -> jax.Array:
         return jnp.where(flag, leaf + jnp.finfo(leaf.dtype).tiny.astype(leaf.dtype), leaf)
 
-    def limit(flag: jax.Array, g: jax.Array) -> jax.Array:
-        tiny, size = float(jnp.finfo(g.dtype).tiny), jnp.abs(g)
-        rounded = jnp.where(size > tiny**_INFINITE, jnp.where(g.real > 0, jnp.inf, -jnp.inf), g)
-        rounded = jnp.where(size < tiny**_ZERO, g - jax.lax.stop_gradient(g), rounded)
-        return jnp.where(flag, rounded, g)
-
     # Half precision has no number small enough.
     is_on_edge = jax.tree.map(lambda flag, v: flag & (v == 0) & (v.itemsize > 2), may_be_edge, x)
     value, grad = loss.value_and_grad(jax.tree.map(lift, is_on_edge, x))
-    return value, jax.tree.map(limit, is_on_edge, grad)
+    is_lifted = optax.tree.sum(is_on_edge) > 0
+
+    def limit(flag: jax.Array, leaf: jax.Array, g: jax.Array) -> jax.Array:
+        info, size = jnp.finfo(g.dtype), jnp.abs(g * jnp.where(leaf == 0, 1, leaf))
+        tiny, infinite = float(info.tiny), jnp.where(g.real > 0, jnp.inf, -jnp.inf)
+        # An entry that a lifted factor switches off gets a slope too, far too small to show in f.
+        is_trace = flag | (is_lifted & (leaf != 0) & (size < info.eps**2 * jnp.abs(value)))
+        g = jnp.where(is_trace & (size < tiny**_ZERO), g - jax.lax.stop_gradient(g), g)
+        return jnp.where(flag & (size > tiny**_INFINITE), infinite, g)
+
+    return value, jax.tree.map(limit, is_on_edge, x, grad)
 
 
 def capture(loss: Loss, constraint: Constraint | None, state: PyTree) -> Free:

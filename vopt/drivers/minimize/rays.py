@@ -126,7 +126,8 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     is_at_end = (ray == _NEWTON) & (newton.status != CONCAVE) & (share >= 1)
     share = jnp.where(is_at_end, 1, share)
     along = x + model.spacing * (share * direction)
-    aim = jnp.where(is_trial, trials.point(model, plan.place, trial, way, 2**octaves), along)
+    tried = trials.point(model, plan.place, rays.signs, trial, way, octaves)
+    aim = jnp.where(is_trial, tried, along)
     probe = model.probe(objective, aim)
 
     # Is f lower there, or higher?

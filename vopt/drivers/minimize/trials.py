@@ -61,11 +61,12 @@ def count(place: jax.Array) -> jax.Array:
 
 
 def point(
-    model: Model, place: jax.Array, trial: jax.Array, way: jax.Array, factor: jax.Array
+    model: Model, place: jax.Array, signs: Signs, trial: jax.Array, way: jax.Array, out: jax.Array
 ) -> jax.Array:
-    """Closer to 0 or to the start by a factor, or so many sizes away from x."""
+    """So many octaves out: closer to 0 or to the start, or in sizes away from x."""
     x, goal = model.x, jnp.where(way == _TO_START, model.within.start, 0)
-    factor *= jnp.where(way < FAR_UP, 1, 2**_WIDEST_BOTTOM)
+    rim = signs.rim[trial, way - (FAR_UP - _UP)]  # which a far point has to lie beyond
+    factor = 2 ** jnp.where(way < FAR_UP, out, jnp.where(rim < jnp.inf, rim, out) + _WIDEST_BOTTOM)
     sizes = jnp.where((way == _UP) | (way == FAR_UP), factor, -factor)
     outward = sizes * jnp.abs(model.arbitrary) * model.extent
     moved = jnp.where(way < _UP, goal + (x - goal) / factor, x + outward)
@@ -80,7 +81,8 @@ def read(
     has_slope = model.gradient + probe.change != 0
     is_shelf = (change > within.eps**0.5 * within.value) & ~within.has_vanished
     is_level = change <= tie + within.eps**2 * within.fall  # an f that has underflowed has no tie
-    has_faded = jnp.where((is_moved & has_slope).any(), is_level, is_shelf)
+    # An f that overflows has no slope either. It is an exponential, which has underflowed at x.
+    has_faded = jnp.where((is_moved & has_slope).any() & (change < jnp.inf), is_level, is_shelf)
     # A factor of 0 switches an unknown off, but it is only known to be 0 within its tolerance.
     slack = jnp.sum(jnp.where(is_moved | flat, 0, jnp.abs(probe.change) * model.radius / RADIUS))
     return has_faded, (tie < change) & (change < slack), has_slope & (~is_moved | flat).all()
@@ -120,7 +122,9 @@ def on_plateau(
     # The rays may all miss a narrow peak. Its slope shows elsewhere but, unlike rounding, ends.
     is_bare = is_wide & ~(risen | faded)[:, _UP:FAR_UP].any(1)
     is_plateau |= is_bare[trial] & had_slope & ~model.within.has_vanished
+    # The excuse of a factor near 0 fails if f has also risen without it, at sizes that x has had.
+    is_plateau &= (~excused.any(1) | (risen & ~excused)[:, :_UP].any(1))[trial]
     # All are on one where f has underflowed, as on data that a classifier separates.
     left = jnp.maximum(max_norm(newton.response), model.within.value / model.within.eps)
     has_underflowed = (left <= model.underflow) & faded[0].any() & risen[0, _TO_ZERO]
-    return (place > 0) & ((is_plateau & ~excused.any(1)[trial]) | has_underflowed)
+    return (place > 0) & (is_plateau | has_underflowed)
