@@ -56,3 +56,18 @@ def test_both_modes_to_the_second_order(name):
     slope = (high - low) / (2 * h)
     assert_allclose(found[1:], [slope, slope, (high_slope - low_slope) / (2 * h)], atol=1e-5)
     assert np.abs(slope[:-2]).max() > 0.01
+
+
+def test_what_a_constraint_holds_fixed_has_no_slope(tol):
+    """The right side of the linear system is then rounding error alone."""
+
+    def squared_norm(target, weights):
+        def f(x):
+            return jnp.sum(weights * (x - target) ** 2) / 2
+
+        x = vopt.minimize(f, jnp.zeros(4), prox=projections.projection_l2_ball).x
+        return x @ x
+
+    slope, rng = jax.jit(jax.grad(squared_norm)), np.random.default_rng(0)
+    slopes = [slope(rng.uniform(1, 2, 4), rng.uniform(1, 3, 4)) for _ in range(100)]
+    assert_allclose(slopes, 0, atol=tol)

@@ -22,6 +22,8 @@ from vopt.geometry.proximal import nearest_feasible
 
 _HELD = 0.01  # the share of a move that may be left of it by rounding
 _ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient is noise
+# A ridge ε^r leaves a relative residual of up to ε^(1−r), and a linear solve fails above ε^(1/4).
+_RIDGE_POWER = 2 / 3
 
 
 class Point(NamedTuple):
@@ -261,7 +263,7 @@ class Composite(Free):
 
         def symmetric(condition: Callable[[PyTree], PyTree], z: PyTree) -> tuple[jax.Array, PyTree]:
             point, jacobian, (value, residual) = jax.linearize(condition, z, has_aux=True)
-            ridge = float(jnp.finfo(eta.dtype).eps) ** 0.75
+            ridge = float(jnp.finfo(eta.dtype).eps) ** _RIDGE_POWER
             return value, trees.combine((1, jacobian(residual)), (ridge, trees.subtract(z, point)))
 
         root = trees.add(x, trees.subtract(z, y))
