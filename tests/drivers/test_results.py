@@ -50,7 +50,7 @@ def test_a_failure_says_why_and_what_to_try(call, words):
 def test_results_pickled_without_the_later_fields_open():
     path = vopt.Trajectory(np.arange(2), np.ones(2), None, np.ones(3), (), 1, np.int32(1))
     found = solution(np.ones(2), 3)
-    del vars(path)["aux"], vars(found)["aux"], vars(found)["gradient"]
+    del vars(path)["aux"], vars(found)["aux"], vars(found)["gradient"], vars(found)["is_strict"]
     for old in pickle.loads(pickle.dumps([path, found])):
         assert jax.tree.map(np.asarray, old).aux is None
         assert "status" in repr(old)
@@ -83,3 +83,8 @@ def test_results_without_values_can_be_shown():
     assert "status: 11" in repr(jax.tree.map(lambda leaf: leaf + 11, result))
     result.x.delete()
     assert "x: float64[2]" in repr(result)
+
+
+def test_float64_is_advised_only_to_those_who_lack_it(tol):
+    found = vopt.minimize(hopeless, 1.0, args=(2,))
+    assert ("float64" in repr(found)) == (found.x.dtype == np.float32)

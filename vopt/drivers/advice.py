@@ -10,9 +10,9 @@ from vopt._core import trees
 from vopt._core.types import PyTree
 
 _BAD_START = "f or its gradient is not finite at the start. Start inside f's domain, off its edge."
-NOISY = (
-    "f looks noisy: its values contradict its gradient, and progress has ended at that level. If f "
-    "calls a solver, such as odeint, tighten the solver's tolerances. Otherwise use float64."
+NOT_STRICT = (
+    "Nothing lower was found, but in some direction f curves too little to measure, so other x may "
+    "be as good. In a fit, check that the data determine every unknown."
 )
 _FAR_FALL = 1e3  # a run whose f has fallen to this many times its first size has no floor
 
@@ -59,6 +59,17 @@ def for_diverged_search(end: End) -> str:
     )
 
 
+def _in_float64(eps: float) -> str:
+    return " It may help to use float64." if eps > np.finfo(np.float64).eps else ""
+
+
+def for_noise(eps: float) -> str:
+    return (
+        "f looks noisy: its values contradict its gradient, and progress has ended at that level. "
+        f"If f calls a solver, such as odeint, tighten the solver's tolerances.{_in_float64(eps)}"
+    )
+
+
 def for_plateau(x: PyTree, place: int) -> str:
     """`place` counts the real entries of x, where a complex leaf has all real parts first."""
     for path, leaf in jax.tree.leaves_with_path(x):  # noqa: B007
@@ -82,5 +93,5 @@ def for_stalled_search(end: End) -> str:
         )
     return (
         "No step lowers f any further, though the gradient is not 0: x is at a kink, at the edge "
-        "of f's domain, or in rounding noise. Use float64, or move a kink or an edge into prox=."
-    )
+        "of f's domain, or in rounding noise. Move a kink or an edge into prox=."
+    ) + _in_float64(end.eps)

@@ -79,7 +79,7 @@ def _describe_status(status: Any) -> str:
 
 
 def _advice(result: "Trajectory | Solution") -> str:
-    """Why a single run failed and what to try, or nothing."""
+    """Why a single run failed or is in doubt, and what to try. Or nothing."""
     values = result.values if isinstance(result, Trajectory) else result.value
     numbers = result.status, result.steps, values
     if not all(map(_is_concrete, numbers)) or result.status.ndim:
@@ -90,10 +90,13 @@ def _advice(result: "Trajectory | Solution") -> str:
         if result.status == Status.DIVERGED:
             return f"{advice.for_diverged_run(np.ravel(values), int(result.steps))} {said}"
         return said
+    eps = float(jnp.finfo(values.dtype).eps)
     if _is_concrete(result._flat_unknown) and (place := int(result._flat_unknown or 0)) >= 0:
         return advice.for_plateau(passengers.unknowns(result.x), place)
     if result._is_noisy:
-        return advice.NOISY
+        return advice.for_noise(eps)
+    if result.status == Status.CONVERGED:
+        return "" if result.is_strict is None or result.is_strict else advice.NOT_STRICT
     x, gradient = (
         [np.abs(np.asarray(leaf, complex)) for leaf in jax.tree.leaves(tree) if _is_concrete(leaf)]
         for tree in (result.x, result.gradient)
@@ -103,7 +106,7 @@ def _advice(result: "Trajectory | Solution") -> str:
         Status.DIVERGED: advice.for_diverged_search,
         Status.STALLED: advice.for_stalled_search,
     }
-    end = advice.End(float(values), size, slope, float(jnp.finfo(values.dtype).eps))
+    end = advice.End(float(values), size, slope, eps)
     return explain[Status(int(result.status))](end) if int(result.status) in explain else ""
 
 
@@ -112,6 +115,7 @@ def _summary(result: PyTree) -> str:
     fields = {
         name: tree for name, tree in vars(result).items() if tree is not None and name[0] != "_"
     }
+    fields.pop("is_strict", None)  # the advice says it
     if _describe(fields.get("next_offset")) == _describe(fields.get("steps", 0)):
         del fields["next_offset"]
     lines = [f"status: {_describe_status(fields.pop('status', None))}"]
@@ -173,6 +177,8 @@ class Solution:
         status: How the search ended, as one of `Status`.
         gradient: ∇f at x, without a penalty. For complex x it is the direction of steepest ascent.
         aux: f's auxiliary output at x, or None.
+        is_strict: Whether the search has converged, and found f to curve upward in every
+            direction. Otherwise `CONVERGED` says only that nothing lower was found around x.
 
     Examples:
         >>> import vopt
@@ -195,5 +201,6 @@ class Solution:
     aux: PyTree = None
     _flat_unknown: jax.Array | None = None  # its place among the real entries of x, or −1
     _is_noisy: jax.Array | None = None
+    is_strict: jax.Array | None = None
 
     __repr__ = _summary

@@ -22,7 +22,8 @@ from vopt.drivers.minimize.tolerance import Tolerance
 from vopt.drivers.results import Status
 
 CONVERGED, MAX_STEPS, DIVERGED, STALLED = np.array(list(Status), np.int32)
-AT_REST, STUCK = len(Status) + np.arange(2, dtype=np.int32)  # these two await a verdict
+# The first two await a verdict. The last has converged, but to no strict minimum.
+AT_REST, STUCK, IN_VALLEY = len(Status) + np.arange(3, dtype=np.int32)
 
 # x is compared with where it was a share of the steps ago. A linear rate gains half a digit in such
 # a window, so the distance is about the error. With a metric, fewer steps show as much.

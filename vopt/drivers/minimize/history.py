@@ -16,7 +16,8 @@ _TIE = 4  # roundings of f
 _LEAST_PATIENCE, _PATIENCE_DIVISOR = 50, 3  # it waits for progress for a third of the steps
 _NOISY, _TOO_NOISY = 10, 40  # contradictions; one line search can give 30
 _GAIN = 0.01  # the share of f that counts as progress in the face of noise
-_MOST_RETRIES = 12  # restarts in a row that gain less than a rounding of the first value
+_MOST_RETRIES = 12  # restarts in a row that gain less than a rounding of f
+_STEEPER = 1e3  # than the flattest point so far, which no point near a smooth minimum is
 _LONG_AGO = -(2**30)  # as a step
 
 
@@ -56,7 +57,9 @@ class History(NamedTuple):
         return has_escaped | (self.finite_at <= step - _patience(step))
 
     def _retries(self) -> jax.Array:
-        rounding = trees.precision((self.best.x, self.first)) * jnp.abs(self.first)
+        # Towards a cusp at which f is 0, it gains on itself until it underflows, and gets steeper.
+        level = jnp.where(self.best.steepness > _STEEPER * self.flattest, self.first, self.lowest)
+        rounding = trees.precision((self.best.x, self.first)) * jnp.abs(level)
         return jnp.where(self.lowest < self.before_restart - rounding, 0, self.retries)
 
     def may_restart(self) -> jax.Array:

@@ -110,9 +110,12 @@ def _advance(
     is_conjugate = ~is_first & (jnp.abs(overlap) <= _OVERLAP * square)
     beta = jnp.where(is_conjugate, jnp.sum(uphill * (change / curvature)), 0)
 
-    # The error of the first product stays in s, so start again from s when only that is left.
+    # The error of the first product stays in s, so start again from s when only that is left. It
+    # lies where f curves least, and there a product errs least. So it pays once even if s is long.
     error = _ERROR * model.within.eps**0.5 * newton.start * response
-    restarts = (_PROGRESS * max_norm(step) < newton.start) & (jnp.abs(residual) <= error).all()
+    longest = jnp.where(newton.start == _arbitrary_length(model), _DECISIVE, 1 / _PROGRESS)
+    restarts = ~is_first & (max_norm(step) < longest * newton.start)
+    restarts &= (jnp.abs(residual) <= error).all()
 
     # A later move without upward curvature has hardly any downward. A gradient step adds to it.
     # The opposite move may be blocked by a constraint, so it is taken only if the slope demands it.

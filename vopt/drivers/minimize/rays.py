@@ -42,7 +42,7 @@ class Plan(NamedTuple):
         return jnp.where((ray == _NEWTON) & ~self.follows_newton, _TRIALS, ray)
 
     def has(self, ray: jax.Array) -> jax.Array:
-        return ray < _TRIALS + len(trials.WAYS) * self.trials
+        return ray < _TRIALS + trials.WAYS * self.trials
 
 
 class Rays(NamedTuple):

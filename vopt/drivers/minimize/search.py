@@ -10,7 +10,15 @@ from vopt._core.protocols import learner_of_metric, replacing
 from vopt._core.types import PyTree
 from vopt.drivers import progress
 from vopt.drivers.minimize import descent, loops, model, newton, rays, verdict
-from vopt.drivers.minimize.descent import CONVERGED, MAX_STEPS, STALLED, STUCK, Search, Task
+from vopt.drivers.minimize.descent import (
+    CONVERGED,
+    IN_VALLEY,
+    MAX_STEPS,
+    STALLED,
+    STUCK,
+    Search,
+    Task,
+)
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import Newton
@@ -69,6 +77,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
     status = loops.first_that_holds(
         (found.status == verdict.NOT_ASKED, search.status),
         (found.status == verdict.MINIMUM, CONVERGED),
+        (found.status == verdict.VALLEY, IN_VALLEY),
         (moves, RUNNING),
         (is_stuck | (found.status == verdict.PLATEAU), STALLED),
         (steps >= task.max_steps, MAX_STEPS),
@@ -84,9 +93,10 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
 
 @loops.compiled
 def _solution(search: Search) -> Solution:
-    status, past = search.status, search.history
+    status, past = jnp.where(search.status == IN_VALLEY, CONVERGED, search.status), search.history
     end = optax.tree.where(status == CONVERGED, search.point, past.best)
-    causes = search.flat_unknown, past.looks_noisy() & (status == STALLED)
+    is_noisy, is_strict = past.looks_noisy() & (status == STALLED), search.status == CONVERGED
+    causes = search.flat_unknown, is_noisy, is_strict
     return Solution(
         end.x, end.value, search.steps, search.evaluations, status, end.grad, None, *causes
     )

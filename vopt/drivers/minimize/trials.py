@@ -1,7 +1,8 @@
 """Unknowns that f seems not to depend on are tried at other sizes, to tell plateaus from valleys.
 
 Trial 0 moves them all together, and each later one moves one alone. A trial follows f four ways
-until it rises. Then it looks at one far point on either side, to see whether f keeps rising.
+until it rises. Then it looks at one far point on either side, to see whether f keeps rising. Last
+it tries a ladder of sizes, since a way down may lie behind a rise.
 """
 
 import math
@@ -11,10 +12,13 @@ import jax
 import jax.numpy as jnp
 
 from vopt._core.vectors import max_norm
+from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import Newton
 
-_TO_ZERO, _TO_START, _UP, _DOWN, FAR_UP, _FAR_DOWN = WAYS = range(6)
+_TO_ZERO, _TO_START, _UP, _DOWN, FAR_UP, _FAR_DOWN, _LADDER = range(7)
+_RUNGS = 1 / 4, 1 / 16, 1 / 128, 8  # in sizes of an unknown
+WAYS = _LADDER + len(_RUNGS)
 _MOST_ALONE = 8  # unknowns that are tried one by one
 CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
 _WIDEST_BOTTOM = 10  # in octaves of an unknown's size, over which f may be level around a minimum
@@ -31,7 +35,7 @@ class Signs(NamedTuple):
 
 
 def begin(model: Model) -> Signs:
-    never, gradient = jnp.zeros((1 + _MOST_ALONE, len(WAYS)), bool), model.gradient
+    never, gradient = jnp.zeros((1 + _MOST_ALONE, _LADDER), bool), model.gradient
     return Signs(jnp.full_like(never, jnp.inf, gradient.dtype), never, never, never, gradient != 0)
 
 
@@ -69,7 +73,10 @@ def point(
     factor = 2 ** jnp.where(way < FAR_UP, out, jnp.where(rim < jnp.inf, rim, out) + _WIDEST_BOTTOM)
     sizes = jnp.where((way == _UP) | (way == FAR_UP), factor, -factor)
     outward = sizes * jnp.abs(model.arbitrary) * model.extent
-    moved = jnp.where(way < _UP, goal + (x - goal) / factor, x + outward)
+    rung = jnp.asarray(_RUNGS, x.dtype)[way - _LADDER] * jnp.copysign(model.largest, x)
+    moved = loops.first_that_holds(
+        (way < _UP, goal + (x - goal) / factor), (way < _LADDER, x + outward), otherwise=rung
+    )
     return jnp.where((place > 0) & ((trial == 0) | (place == trial)), moved, x)
 
 
@@ -89,7 +96,7 @@ def read(
 
 
 def noted(signs: Signs, seen: Signs, trial: jax.Array, way: jax.Array) -> Signs:
-    """With the signs of one more point. A negative way has no place in the tables."""
+    """With the signs of one more point. Other rays and the ladder have no place in the tables."""
     rows, columns = jnp.indices(signs.rim.shape, trial.dtype)
     is_this = (rows == trial) & (columns == way)
     return Signs(

@@ -21,7 +21,7 @@ from vopt.drivers.minimize.objectives import Point
 from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays
 from vopt.drivers.minimize.tolerance import FIRST_DIGITS
 
-NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(6, dtype=np.int32)
+NOT_ASKED, MINIMUM, VALLEY, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(7, dtype=np.int32)
 
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
@@ -36,6 +36,7 @@ class Verdict(NamedTuple):
     status: jax.Array  # RUNNING while it takes another solve
     evaluations: jax.Array
     is_from_zero: jax.Array  # whether that solve is to have no arbitrary start
+    is_strict: jax.Array  # whether one has undone such a start
     narrowings: jax.Array
     most_reach: jax.Array  # of each unknown whose spacing has proved too wide
     lowest: PyTree  # where a way down leads
@@ -48,7 +49,7 @@ def begin(search: Search) -> Verdict:
     is_asked = (search.status == AT_REST) | (search.status == STUCK)
     status, zero = jnp.where(is_asked, RUNNING, NOT_ASKED), jnp.int32(0)
     no = jnp.asarray(False)
-    return Verdict(status, zero, no, zero, search.most_reach, search.x, no, zero - 1)
+    return Verdict(status, zero, no, no, zero, search.most_reach, search.x, no, zero - 1)
 
 
 def _is_smooth(model: Model, newton: Newton) -> jax.Array:
@@ -60,7 +61,7 @@ def _is_smooth(model: Model, newton: Newton) -> jax.Array:
 def _is_level(model: Model, newton: Newton, plan: Plan) -> jax.Array:
     """A valley that slopes may curve away from every ray, and only the search can follow it."""
     within, descent = model.within, jnp.abs(jnp.sum(model.gradient * newton.step))
-    is_sloping = descent > within.eps**0.5 * within.value * model.in_sizes(newton.step)
+    is_sloping = descent > within.eps**KEPT_DIGITS * within.value * model.in_sizes(newton.step)
     is_open = (newton.status == CONCAVE) | plan.follows_newton
     return ((newton.status != UNSOLVED) & ~(is_open & is_sloping)) | within.has_vanished
 
@@ -141,14 +142,16 @@ def conclude(
     is_flat = rays.on_plateau | _has_run_off(model, newton)
     is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
+    is_strict = jnp.where(newton.is_from_zero, verdict.is_strict, newton.status == SHORT)
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
         (rays.drop >= 0, WAY_DOWN),
         (~newton.is_last(model), RUNNING),
         (is_flat.any(), PLATEAU),
         (_is_misled(model, newton, search.metric), MISLED),
-        (is_settled & _is_lowest(model, search) & _is_smooth(model, newton), MINIMUM),
-        otherwise=UNPROVEN,
+        (~(is_settled & _is_lowest(model, search) & _is_smooth(model, newton)), UNPROVEN),
+        (is_strict, MINIMUM),
+        otherwise=VALLEY,
     )
     reach = jnp.where(is_too_wide, model.narrowed(newton.response), jnp.inf)
     places = jnp.where(is_flat, jnp.arange(is_flat.size, dtype=jnp.int32), is_flat.size)
@@ -156,6 +159,7 @@ def conclude(
         status=status,
         evaluations=verdict.evaluations + newton.evaluations + rays.evaluations,
         is_from_zero=~is_too_wide,
+        is_strict=is_strict,
         narrowings=verdict.narrowings + is_too_wide,
         most_reach=jnp.minimum(verdict.most_reach, reach),
         lowest=rays.lowest,

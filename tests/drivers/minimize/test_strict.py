@@ -1,0 +1,99 @@
+"""A strict minimum is told from one at which merely nothing lower was found."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.optimize import least_squares
+
+import vopt
+from vopt import Status, geometry
+
+
+def times():
+    return jnp.linspace(0.1, 4, 40)
+
+
+CURVES = {
+    "saturation": (lambda p: p[0] * times() / (p[1] + times()) + p[2], [2, 1, 0.5]),
+    "growth": (lambda p: p[0] * jax.nn.sigmoid(p[2] * (times() - p[1])), [2, 2, 3]),
+    "peak": (lambda p: p[0] * jnp.exp(-(((times() - p[1]) / p[2]) ** 2)) + p[3], [2, 2, 0.6, 1]),
+}
+
+
+def fits(curve, data, starts):
+    def fit(y, start):
+        return vopt.minimize(lambda p: jnp.sum((curve(p) - y) ** 2), start, max_steps=1000)
+
+    return jax.device_get(jax.lax.map(lambda case: fit(*case), (data, starts)))
+
+
+def noisy(rng, curve, truth, count):
+    return np.asarray(curve(np.array(truth)))[None] + rng.normal(0, 0.02, (count, 40))
+
+
+def bowl(x, weight=1.0):
+    return 1 + (x[0] - 0.5) ** 2 + weight * (x[1] - 0.25) ** 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bounds": (0.4, 2)},
+        {"prox": geometry.l1(0.1)},
+        {"optimizer": optax.sgd(0.3)},
+        {"optimizer": vopt.quasi_newton(memory=1)},
+    ],
+    ids=["free", "box", "prox", "no metric", "limited"],
+)
+def test_a_bowl_is_strict_and_a_trough_is_not(options, tol):
+    def trough(x, weight):
+        return bowl(jnp.stack([x[:2].sum() / 4, x[2]])) + weight * (x[0] - x[1]) ** 2
+
+    for weight in 1.0, 0.0:
+        found = vopt.minimize(trough, [0.9, 0.7, 1.0], args=(weight,), **options)
+        assert found.status == Status.CONVERGED
+        assert found.is_strict == bool(weight)
+        assert ("other x may be as good" in " ".join(repr(found).split())) == (not weight)
+
+
+def test_each_search_of_a_batch_says_so_and_none_that_failed():
+    def search(weight):
+        return vopt.minimize(bowl, [3.0, 3.0], args=(weight,))
+
+    batch = jax.vmap(search)(jnp.array([1.0, 0, -1]))
+    assert batch.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.DIVERGED]
+    assert batch.is_strict.tolist() == [True, False, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CURVES)
+def test_good_fits_are_strict_however_far_the_start_and_no_other_ends_are(name, tol):
+    (curve, truth), rng = CURVES[name], np.random.default_rng(0)
+    data, starts = noisy(rng, curve, truth, 200), 3 ** rng.uniform(-1, 1, (200, len(truth)))
+    starts[:, 0] *= 10 ** rng.uniform(0, 3, 200)
+    found = fits(curve, data, starts * np.array(truth)[None])
+    is_good = found.value <= np.sum((data - curve(np.array(truth))[None]) ** 2, axis=1)
+    assert is_good.sum() > 50
+    assert (found.status[is_good] == Status.CONVERGED).all()
+    assert found.is_strict[is_good].mean() > 0.97
+
+    with jax.enable_x64():
+        residuals = jax.jit(lambda p, y: curve(p) - y)
+        for i in np.flatnonzero(found.is_strict & ~is_good):
+            best = least_squares(residuals, found.x[i].astype(float), args=(data[i],))
+            assert 2 * best.cost > 0.999 * found.value[i]
+            assert np.linalg.cond(best.jac * best.x[None]) < 1 / tol
+
+
+@pytest.mark.slow
+def test_a_step_that_starts_far_too_sharp_is_smoothed_past_the_rise_of_one_datum(tol):
+    (curve, truth), rng = CURVES["growth"], np.random.default_rng(0)
+    starts = np.c_[np.ones(100), rng.uniform(1, 3, 100), rng.uniform(200, 900, 100)]
+    found = fits(curve, noisy(rng, curve, truth, 100), starts)
+    is_good = found.value < 0.04  # the noise alone gives 0.016
+    assert is_good.sum() > 80
+    assert (found.status[is_good] == Status.CONVERGED).all()
+    assert not (found.status[~is_good] == Status.CONVERGED).any()
