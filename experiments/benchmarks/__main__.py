@@ -13,7 +13,7 @@ from experiments import output
 
 # Imported on demand, since each has peers of its own.
 QUICK = ["waiting", "steps", "sweeps", "wwj", "mechanics", "solve", "geometry", "analysis"]
-BENCHMARKS = [*QUICK, "training", "cutest"]  # these two take minutes, so they run only by name
+BENCHMARKS = [*QUICK, "training", "cutest", "verdicts"]  # these take minutes, and run only by name
 
 
 def main() -> None:
