@@ -11,8 +11,8 @@ from vopt._core.types import PyTree
 
 _BAD_START = "f or its gradient is not finite at the start. Start inside f's domain, off its edge."
 NOT_STRICT = (
-    "Nothing lower was found, but in some direction f curves too little to measure, so other x may "
-    "be as good. In a fit, check that the data determine every unknown."
+    "Nothing lower was found, but f was not shown to curve upward in every direction, so other x "
+    "may be as good. In a fit, check that the data determine every unknown."
 )
 _FAR_FALL = 1e3  # a run whose f has fallen to this many times its first size has no floor
 

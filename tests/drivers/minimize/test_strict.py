@@ -96,4 +96,31 @@ def test_a_step_that_starts_far_too_sharp_is_smoothed_past_the_rise_of_one_datum
     is_good = found.value < 0.04  # the noise alone gives 0.016
     assert is_good.sum() > 80
     assert (found.status[is_good] == Status.CONVERGED).all()
-    assert not (found.status[~is_good] == Status.CONVERGED).any()
+    assert not found.is_strict[~is_good].any()
+    assert np.sum(found.status[~is_good] == Status.CONVERGED) <= 2  # one datum can make a valley
+
+
+@pytest.mark.slow
+def test_the_side_of_a_bending_valley_does_not_make_it_strict(tol):
+    def product(x, target):
+        return jnp.sum((jnp.outer(x[:2], x[2:]) - target) ** 2)
+
+    def search(case):
+        return vopt.minimize(product, case[0], args=case[1:], bounds=(0, None))
+
+    rng = np.random.default_rng(0)
+    found = jax.lax.map(search, (rng.uniform(0.1, 3, (500, 4)), rng.normal(size=(500, 2, 2))))
+    assert (found.status == Status.CONVERGED).mean() > 0.99
+    assert found.is_strict.sum() <= 1
+
+
+@pytest.mark.slow
+def test_minima_on_a_sphere_and_in_a_curved_valley_are_strict(tol):
+    def on_sphere(x0):
+        x0 /= jnp.linalg.norm(x0)
+        return vopt.minimize(lambda x: jnp.arange(1, 5) @ x**2, x0, manifold=geometry.sphere())
+
+    starts, rosenbrock = np.random.default_rng(0).normal(size=(200, 4)), vopt.problems.rosenbrock()
+    assert jax.lax.map(on_sphere, starts).is_strict.all()
+    found = jax.lax.map(lambda x0: vopt.minimize(rosenbrock.f, x0), starts)
+    assert found.is_strict.mean() > (0.99 if tol < 1e-4 else 0.85)

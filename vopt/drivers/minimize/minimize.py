@@ -100,8 +100,8 @@ def minimize(
 
     Returns:
         A `Solution`. Its status is `CONVERGED` if Newton's step from x is within `tol`, and f
-        shows no way further down. With any other status it holds the
-        best point so far.
+        shows no way further down. `is_strict` says whether f also curves upward in every
+        direction. With any other status it holds the best point so far.
 
     Examples:
         >>> import jax, jax.numpy as jnp, vopt

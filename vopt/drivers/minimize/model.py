@@ -81,7 +81,8 @@ class Model(NamedTuple):
 
     def probe(self, objective: Free, aim: jax.Array) -> Probe:
         there = objective.point(objective.feasible(trees.ravel(self.point.x)[1](aim)))
-        move = (trees.as_vector(there.x) - self.x) / self.spacing
+        move = objective.along(self.face, trees.subtract(there.x, self.point.x))
+        move = trees.as_vector(move) / self.spacing
         gradient = trees.as_vector(objective.uphill_on(self.face, there.x, there.grad))
         gradient *= self.spacing
         slopes = jnp.sum(move * self.gradient), jnp.sum(move * gradient)

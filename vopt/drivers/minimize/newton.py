@@ -18,7 +18,7 @@ from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.loops import RUNNING
-from vopt.drivers.minimize.model import Model
+from vopt.drivers.minimize.model import Model, Probe
 from vopt.drivers.minimize.objectives import Free
 
 # How a solve ends. SHORT has undone its arbitrary start, and BLURRED has come down to rounding.
@@ -31,8 +31,9 @@ _BLUR = 256  # among many unknowns, a residual that so many roundings of x could
 _MOST_BLUR = 1e-5  # as a share of the gradient's changes, which float32 never gets below
 _DECISIVE = 16  # a step this many times longer than the start need not be solved for any further
 _ERROR = 4  # of a product, in square roots of eps
-_PROGRESS = 4  # the factor by which s must have shrunk for another start to be worth a product
+_SETTLED = 0.2  # the share by which s must have changed for another start to be worth a product
 _LEAST_PRODUCTS, _STEPS_PER_PRODUCT = 24, 2  # what a solve may take
+_SHARPEST_BEND = 1 / 8  # the least radius of a valley, in units of the unknowns
 _OVERLAP = 0.5  # residuals that overlap by more than this have lost conjugacy, and would zigzag
 
 
@@ -47,6 +48,7 @@ class Newton(NamedTuple):
     direction: jax.Array  # of the next move
     response: jax.Array  # the most that each entry of the gradient has changed over a move
     noise: jax.Array  # in the values of f
+    is_firm: jax.Array  # whether each move has curved upward by more than a slope explains
 
     def is_last(self, model: Model) -> jax.Array:
         """Otherwise the true step may hide in what is left of the start, and s must start from 0.
@@ -64,7 +66,9 @@ def begin(model: Model, is_from_zero: jax.Array) -> Newton:
     zeros, rounding = jnp.zeros_like(model.gradient), model.within.eps * model.within.value
     flags = jnp.asarray(RUNNING), jnp.int32(0), is_from_zero, jnp.asarray(True)
     start = jnp.where(is_from_zero, 0, _arbitrary_length(model))
-    return Newton(*flags, start, zeros, model.gradient, model.arbitrary, zeros, rounding)
+    return Newton(
+        *flags, start, zeros, model.gradient, model.arbitrary, zeros, rounding, jnp.asarray(True)
+    )
 
 
 def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Array) -> jax.Array:
@@ -85,6 +89,13 @@ def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Arra
         (newton.evaluations >= _LEAST_PRODUCTS + steps // _STEPS_PER_PRODUCT, UNSOLVED),
         otherwise=RUNNING,
     )
+
+
+def _curvature_by_slope(model: Model, probe: Probe) -> jax.Array:
+    """Beside a valley that bends, f curves along it by its slope over the radius of the bend."""
+    radius = _SHARPEST_BEND * model.within.unit / model.spacing
+    slope = jnp.abs(model.gradient) + jnp.abs(probe.change)
+    return jnp.sum(slope * radius) * max_norm(probe.move / radius) ** 2
 
 
 def _advance(
@@ -111,11 +122,11 @@ def _advance(
     beta = jnp.where(is_conjugate, jnp.sum(uphill * (change / curvature)), 0)
 
     # The error of the first product stays in s, so start again from s when only that is left. It
-    # lies where f curves least, and there a product errs least. So it pays once even if s is long.
+    # lies where f curves least, and there a product errs least. So repeat until s has settled.
     error = _ERROR * model.within.eps**0.5 * newton.start * response
-    longest = jnp.where(newton.start == _arbitrary_length(model), _DECISIVE, 1 / _PROGRESS)
-    restarts = ~is_first & (max_norm(step) < longest * newton.start)
-    restarts &= (jnp.abs(residual) <= error).all()
+    growth = max_norm(step) / newton.start
+    has_settled = (jnp.abs(growth - 1) < _SETTLED) & (newton.start != _arbitrary_length(model))
+    restarts = ~is_first & ~has_settled & (growth < _DECISIVE) & (jnp.abs(residual) <= error).all()
 
     # A later move without upward curvature has hardly any downward. A gradient step adds to it.
     # The opposite move may be blocked by a constraint, so it is taken only if the slope demands it.
@@ -130,6 +141,7 @@ def _advance(
         direction=jnp.where(restarts, step, beta * move - uphill),
         response=response,
         noise=jnp.fmax(newton.noise, probe.noise),
+        is_firm=newton.is_firm & (curvature >= _curvature_by_slope(model, probe)),
     )
     return newton._replace(status=_status(model, newton, is_concave, steps))
 

@@ -79,6 +79,10 @@ class Free:
         """`uphill` along that face, which is smooth over such moves."""
         return self.uphill(x, grad)
 
+    def along(self, face: PyTree, move: PyTree) -> PyTree:
+        """The part of a move on that face that is tangent to it."""
+        return move
+
     def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """A minimiser and its value, as functions of what f and the constraint close over."""
         return implicit.as_root(self.evaluate, x, value, widths)
@@ -142,6 +146,16 @@ class OnManifold(Free):
         # What rounding leaves of a normal gradient need not be tangent, so it shows no way down.
         is_noise = max_norm(tangent) < _ROUNDINGS * jnp.finfo(whole.dtype).eps * whole
         return optax.tree.where(is_noise, trees.zeros_like(tangent), tangent)
+
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, PyTree]:
+        """Differences are taken in the tangent space at x, as no step can undo a normal part."""
+        return move, x
+
+    def uphill_on(self, face: PyTree, x: PyTree, grad: PyTree) -> PyTree:
+        return self.project(face, self.uphill(x, grad))
+
+    def along(self, face: PyTree, move: PyTree) -> PyTree:
+        return self.project(face, move)
 
     def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
         """Seen through the retraction at x, the problem is a free one with its minimum at 0."""

@@ -103,13 +103,13 @@ def at(
     if metric is not None:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
         if metric.is_dense:
-            # A far start must not loosen the test. It counts only while f may tend to 0, which it
-            # does not if it dwarfs the decrement. Even then it is no further away than the origin.
-            is_clear_of_zero = _DISTINCT * jnp.sum((slope * width) ** 2) < value
+            # A far start must not loosen the test, so none counts as further away than the origin.
             from_origin = value + max_norm(size / width) ** 2
             tends_to_zero = ~(_DISTINCT * effect < from_origin)
             scale = jnp.where(tends_to_zero, tol * fall, jnp.minimum(fall, from_origin))
-            scale = jnp.where(is_clear_of_zero, jnp.minimum(fall, value), scale)
+            # An f that dwarfs the decrement does not tend to 0, and is a scale of its own.
+            is_clear_of_zero = _DISTINCT * jnp.sum((slope * width) ** 2) < value
+            scale = jnp.where(is_clear_of_zero, jnp.minimum(scale, _DISTINCT * value), scale)
             # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
             near_underflow = jnp.cbrt(fall) * float(jnp.finfo(x.dtype).tiny) ** (2 / 3)
             blur += jnp.where(tends_to_zero, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow, 0)

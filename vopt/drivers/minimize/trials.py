@@ -122,7 +122,9 @@ def on_plateau(
     # A move that drowns the other terms changes f even if the unknown cancels.
     sides, drowning = rim[:, _UP:FAR_UP], -math.log2(CANCELLING * model.within.eps)
     matters = (rim[:, :_UP] < jnp.inf).any(1) | (sides < drowning).any(1)
-    is_open, is_wide = sides.min(1) == jnp.inf, sides.max(1) >= _WIDEST_BOTTOM
+    # A constraint hides how much further f stays level, so up to one a shorter way counts as wide.
+    is_wide = (sides >= jnp.where(risen[:, _UP:FAR_UP], _WIDEST_BOTTOM, _WIDEST_BOTTOM / 2)).any(1)
+    is_open = sides.min(1) == jnp.inf
     returns = risen[:, _UP:FAR_UP] & ~risen[:, FAR_UP:]  # to its level, beyond a peak
     fades = (faded.any(1) | returns.any(1))[trial] | is_sloping
     is_plateau = matters[trial] & (is_open[trial] | (is_wide[trial] & fades))

@@ -142,7 +142,8 @@ def conclude(
     is_flat = rays.on_plateau | _has_run_off(model, newton)
     is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
-    is_strict = jnp.where(newton.is_from_zero, verdict.is_strict, newton.status == SHORT)
+    is_strict = (newton.status == SHORT) & newton.is_firm
+    is_strict |= newton.is_from_zero & verdict.is_strict
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
         (rays.drop >= 0, WAY_DOWN),
