@@ -17,7 +17,7 @@ _LEAST_PATIENCE, _PATIENCE_DIVISOR = 50, 3  # it waits for progress for a third 
 _NOISY, _TOO_NOISY = 10, 40  # contradictions; one line search can give 30
 _GAIN = 0.01  # the share of f that counts as progress in the face of noise
 _MOST_RETRIES = 12  # restarts in a row that gain less than a rounding of f
-_STEEPER = 1e3  # than the flattest point so far, which no point near a smooth minimum is
+_STEEPER = 1e3  # a best point so much steeper than the flattest is taken to be near a cusp
 _LONG_AGO = -(2**30)  # as a step
 
 

@@ -63,11 +63,19 @@ def _arbitrary_length(model: Model) -> jax.Array:
 
 
 def begin(model: Model, is_from_zero: jax.Array) -> Newton:
-    zeros, rounding = jnp.zeros_like(model.gradient), model.within.eps * model.within.value
-    flags = jnp.asarray(RUNNING), jnp.int32(0), is_from_zero, jnp.asarray(True)
-    start = jnp.where(is_from_zero, 0, _arbitrary_length(model))
+    zeros = jnp.zeros_like(model.gradient)
     return Newton(
-        *flags, start, zeros, model.gradient, model.arbitrary, zeros, rounding, jnp.asarray(True)
+        status=jnp.asarray(RUNNING),
+        evaluations=jnp.int32(0),
+        is_from_zero=is_from_zero,
+        is_starting=jnp.asarray(True),
+        start=jnp.where(is_from_zero, 0, _arbitrary_length(model)),
+        step=zeros,
+        residual=model.gradient,
+        direction=model.arbitrary,
+        response=zeros,
+        noise=model.within.eps * model.within.value,
+        is_firm=jnp.asarray(True),
     )
 
 

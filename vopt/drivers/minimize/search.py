@@ -76,8 +76,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
     moves = trees.once(moves & may_restart)
     status = loops.first_that_holds(
         (found.status == verdict.NOT_ASKED, search.status),
-        (found.status == verdict.MINIMUM, CONVERGED),
-        (found.status == verdict.VALLEY, IN_VALLEY),
+        (found.status == verdict.MINIMUM, jnp.where(found.is_strict, CONVERGED, IN_VALLEY)),
         (moves, RUNNING),
         (is_stuck | (found.status == verdict.PLATEAU), STALLED),
         (steps >= task.max_steps, MAX_STEPS),

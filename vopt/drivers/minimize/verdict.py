@@ -21,7 +21,7 @@ from vopt.drivers.minimize.objectives import Point
 from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays
 from vopt.drivers.minimize.tolerance import FIRST_DIGITS
 
-NOT_ASKED, MINIMUM, VALLEY, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(7, dtype=np.int32)
+NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(6, dtype=np.int32)
 
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
@@ -150,9 +150,8 @@ def conclude(
         (~newton.is_last(model), RUNNING),
         (is_flat.any(), PLATEAU),
         (_is_misled(model, newton, search.metric), MISLED),
-        (~(is_settled & _is_lowest(model, search) & _is_smooth(model, newton)), UNPROVEN),
-        (is_strict, MINIMUM),
-        otherwise=VALLEY,
+        (is_settled & _is_lowest(model, search) & _is_smooth(model, newton), MINIMUM),
+        otherwise=UNPROVEN,
     )
     reach = jnp.where(is_too_wide, model.narrowed(newton.response), jnp.inf)
     places = jnp.where(is_flat, jnp.arange(is_flat.size, dtype=jnp.int32), is_flat.size)
