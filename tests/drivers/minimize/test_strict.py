@@ -124,3 +124,31 @@ def test_minima_on_a_sphere_and_in_a_curved_valley_are_strict(tol):
     assert jax.lax.map(on_sphere, starts).is_strict.all()
     found = jax.lax.map(lambda x0: vopt.minimize(rosenbrock.f, x0), starts)
     assert found.is_strict.mean() > (0.99 if tol < 1e-4 else 0.85)
+
+
+def test_a_time_stamp_and_a_far_start_together_do_not_loosen_the_test(tol):
+    def line(p):
+        return p[0] / (1 + ((times() + origin - p[1]) / p[2]) ** 2)
+
+    def fit(y, unit, start):
+        def misfit(x):
+            return jnp.sum((line(x / unit) - y) ** 2)
+
+        return vopt.minimize(misfit, start * unit, max_steps=1000)
+
+    rng, origin, noise = np.random.default_rng(0), 0.1 / tol, 30 * tol
+    truth = np.array([2, origin + 2, 0.4])
+    data = np.asarray(line(truth))[None] + rng.normal(0, noise, (200, 40))
+    units, starts = 10 ** rng.uniform(-6, -3, (200, 3)), np.tile(truth, (200, 1))
+    starts[:, ::2] *= 10 ** rng.uniform(2, 6, (200, 2))
+    found = jax.device_get(jax.lax.map(lambda case: fit(*case), (data, units, starts)))
+    at_truth = np.sum((np.asarray(line(truth))[None] - data) ** 2, axis=1)
+    assert found.is_strict.sum() > 20
+    assert np.all(found.value[found.is_strict] < 1.01 * at_truth[found.is_strict])
+
+
+@pytest.mark.parametrize("options", [{"bounds": (0, None)}, {"prox": geometry.l1(3.0)}])
+def test_a_vertex_that_holds_every_unknown_is_strict(options):
+    found = vopt.minimize(lambda x: jnp.sum((x + 1) ** 2), [1.0, 2.0], **options)
+    assert found.is_strict
+    assert np.all(found.x == 0)

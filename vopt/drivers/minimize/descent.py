@@ -164,7 +164,8 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
         search = search._replace(point=point)
     within = tolerance_of(task, search)
     if search.metric is None:  # others may climb for long, and are stuck only if they stand still
-        is_idle &= max_norm(search.move() / (within.size + within.floor)) <= within.eps**0.5
+        is_still = max_norm(search.move() / (within.size + within.floor)) <= within.eps**0.5
+        is_idle &= is_still | past.has_minimum()
 
     # Verdicts that fail may not cost more than the steps do.
     is_spent = steps >= task.max_steps

@@ -25,6 +25,7 @@ class History(NamedTuple):
     """Its values are ranks, as a `Point` has them, but for the first."""
 
     best: Point
+    minimum: Point  # by the latest verdict, with the rank below which a point would refute it
     first: jax.Array
     lowest: jax.Array
     flattest: jax.Array  # of all gradients
@@ -34,6 +35,9 @@ class History(NamedTuple):
     before_those: jax.Array  # the lowest value when they began
     retries: jax.Array  # restarts in a row from about the same value
     before_restart: jax.Array  # the lowest value at the last one
+
+    def has_minimum(self) -> jax.Array:
+        return self.minimum.is_finite & (self.lowest >= self.minimum.rank)
 
     def most_noise(self) -> jax.Array:
         """Terms of f may cancel, but hardly such as dwarf all the values that it has had."""
@@ -73,8 +77,8 @@ class History(NamedTuple):
 def begin(unknown: Point) -> History:
     """From a point whose values are infinite."""
     zero, long_ago = (host.full((), n, np.int32) for n in (0, _LONG_AGO))
-    top = unknown.value
-    return History(unknown, top, top, unknown.steepness, zero, long_ago, zero, top, zero, top)
+    top, steepest = unknown.value, unknown.steepness
+    return History(unknown, unknown, top, top, steepest, zero, long_ago, zero, top, zero, top)
 
 
 def _patience(step: jax.Array) -> jax.Array:

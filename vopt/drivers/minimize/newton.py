@@ -34,6 +34,8 @@ _ERROR = 4  # of a product, in square roots of eps
 _SETTLED = 0.2  # the share by which s must have changed for another start to be worth a product
 _LEAST_PRODUCTS, _STEPS_PER_PRODUCT = 24, 2  # what a solve may take
 _SHARPEST_BEND = 1 / 8  # the least radius of a valley, in units of the unknowns
+_ASYMMETRY = 0.1  # that the error of differences may explain
+_SHORTER = 0.75  # every other move, so that a change out of proportion shows as asymmetry
 _OVERLAP = 0.5  # residuals that overlap by more than this have lost conjugacy, and would zigzag
 
 
@@ -48,7 +50,8 @@ class Newton(NamedTuple):
     direction: jax.Array  # of the next move
     response: jax.Array  # the most that each entry of the gradient has changed over a move
     noise: jax.Array  # in the values of f
-    is_firm: jax.Array  # whether each move has curved upward by more than a slope explains
+    last: tuple[jax.Array, jax.Array]  # the latest move, and the change of the gradient over it
+    is_firm: jax.Array  # whether each has shown the upward curvature of a Hessian
 
     def is_last(self, model: Model) -> jax.Array:
         """Otherwise the true step may hide in what is left of the start, and s must start from 0.
@@ -75,6 +78,7 @@ def begin(model: Model, is_from_zero: jax.Array) -> Newton:
         direction=model.arbitrary,
         response=zeros,
         noise=model.within.eps * model.within.value,
+        last=(zeros, zeros),
         is_firm=jnp.asarray(True),
     )
 
@@ -99,25 +103,33 @@ def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Arra
     )
 
 
-def _curvature_by_slope(model: Model, probe: Probe) -> jax.Array:
-    """Beside a valley that bends, f curves along it by its slope over the radius of the bend."""
-    radius = _SHARPEST_BEND * model.within.unit / model.spacing
+def _is_firm(model: Model, newton: Newton, probe: Probe) -> jax.Array:
+    """Two things can pass for upward curvature where there is none.
+
+    Beside a valley that bends, f curves along it by its slope over the radius of the bend. And
+    terms of higher order change the gradient too, but not as a symmetric matrix would.
+    """
+    (move, change), radius = newton.last, _SHARPEST_BEND * model.within.unit / model.spacing
     slope = jnp.abs(model.gradient) + jnp.abs(probe.change)
-    return jnp.sum(slope * radius) * max_norm(probe.move / radius) ** 2
+    by_slope = jnp.sum(slope * radius) * max_norm(probe.move / radius) ** 2
+    asymmetry = abs(jnp.sum(move * probe.change - probe.move * change))
+    is_symmetric = asymmetry <= _ASYMMETRY * jnp.sum(abs(probe.move) * newton.response)
+    return is_symmetric & (jnp.sum(probe.move * probe.change) >= by_slope)
 
 
 def _advance(
     objective: Free, metric: Metric | None, model: Model, steps: jax.Array, newton: Newton
 ) -> Newton:
     extent, is_first = max_norm(newton.direction), newton.is_starting
-    aim = model.x + model.spacing * jnp.where(extent > 0, newton.direction / extent, 0)
+    share = jnp.where(newton.evaluations % 2 == 1, _SHORTER, jnp.ones_like(extent))
+    aim = model.x + model.spacing * jnp.where(extent > 0, share * (newton.direction / extent), 0)
     probe = model.probe(objective, aim)
     move, change, curvature = probe.move, probe.change, jnp.sum(probe.move * probe.change)
     response = jnp.maximum(newton.response, jnp.abs(change))
 
     # The first move goes to the start, and each later one to the minimum along its line.
     before = jnp.where(is_first, model.gradient, newton.residual)
-    length = jnp.where(is_first, newton.start, -jnp.sum(move * before) / curvature)
+    length = jnp.where(is_first, newton.start / share, -jnp.sum(move * before) / curvature)
     step, residual = jnp.where(is_first, 0, newton.step) + length * move, before + length * change
 
     size = max_norm(residual)  # squares of residuals may leave the range of float32
@@ -149,7 +161,8 @@ def _advance(
         direction=jnp.where(restarts, step, beta * move - uphill),
         response=response,
         noise=jnp.fmax(newton.noise, probe.noise),
-        is_firm=newton.is_firm & (curvature >= _curvature_by_slope(model, probe)),
+        last=(move, change),
+        is_firm=newton.is_firm & _is_firm(model, newton, probe),
     )
     return newton._replace(status=_status(model, newton, is_concave, steps))
 

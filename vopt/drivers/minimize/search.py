@@ -43,7 +43,7 @@ def _search(task: Task, search: Search, loop: loops.InOneProgram) -> tuple[Solut
             # A short step and no lower point make a minimum. It may take another solve to tell.
             return verdict.conclude(search, found, local, solved, plan, followed)
 
-        # Go on from a lower point, or end.
+        # Go on from a lower point, or from beside a minimum that is not strict. Or else end.
         return _go_on_or_end(task, search, loop.repeat(examine, verdict.begin(search)))
 
     search = loop.repeat(iterate, search)
@@ -61,39 +61,41 @@ def _begin_solve(task: Task, search: Search, found: Verdict) -> tuple[Model, New
 @loops.compiled
 def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
     past, steps, is_stuck = search.history, search.steps, search.status == STUCK
-    may_restart = past.may_restart() & (steps < task.max_steps)
+    is_minimum, x = found.status == verdict.MINIMUM, task.objective.feasible(found.onward)
     moves = (found.status == verdict.WAY_DOWN) & ~past.is_too_noisy()
     if learner := learner_of_metric(search.state):
         # A metric that is stuck may be wrong, and is forgotten for as long as that brings a gain.
         forgets = (found.status == verdict.UNPROVEN) | (found.status == verdict.WAY_DOWN)
         forgets &= is_stuck & ~moves & past.has_gained_on(past.before_restart)
-        forgets |= found.status == verdict.MISLED
-        moves, x = moves | forgets, optax.tree.where(forgets, past.best.x, found.lowest)
-        state = replacing(search.state, learner, learner.moved_by_driver(forgets | found.is_leap))
+        moves, x = moves | forgets, optax.tree.where(forgets, past.best.x, x)
+        state = replacing(search.state, learner, learner.moved_by_driver(forgets | found.is_afresh))
     else:  # another optimiser has to start afresh, which pays only once it is stuck
-        moves, x, state = moves & is_stuck, found.lowest, task.init(found.lowest)
+        moves, state = moves & is_stuck, task.init(x)
         search = search._replace(most_reach=found.most_reach)
-    moves = trees.once(moves & may_restart)
+    moves |= is_minimum & found.is_afresh
+    moves = trees.once(moves & past.may_restart() & (steps < task.max_steps))
     status = loops.first_that_holds(
+        (past.has_minimum(), IN_VALLEY),  # a kick has led no lower
         (found.status == verdict.NOT_ASKED, search.status),
-        (found.status == verdict.MINIMUM, jnp.where(found.is_strict, CONVERGED, IN_VALLEY)),
         (moves, RUNNING),
+        (is_minimum, jnp.where(found.is_strict, CONVERGED, IN_VALLEY)),
         (is_stuck | (found.status == verdict.PLATEAU), STALLED),
         (steps >= task.max_steps, MAX_STEPS),
         otherwise=RUNNING,
     )
+    minimum = trees.choose(is_minimum, search.point._replace(rank=found.refuting), past.minimum)
+    past, evaluations = past._replace(minimum=minimum), search.evaluations + found.evaluations
+    search = search._replace(status=status, evaluations=evaluations, history=past)
     moved = search._replace(
         x=x, state=state, history=past.restarted(steps), window=search.new_window()
     )
-    evaluations = search.evaluations + found.evaluations
-    search = trees.choose(moves, moved, search)
-    return search._replace(status=status, evaluations=evaluations, flat_unknown=found.flat_unknown)
+    return trees.choose(moves, moved, search)._replace(flat_unknown=found.flat_unknown)
 
 
 @loops.compiled
 def _solution(search: Search) -> Solution:
     status, past = jnp.where(search.status == IN_VALLEY, CONVERGED, search.status), search.history
-    end = optax.tree.where(status == CONVERGED, search.point, past.best)
+    end = optax.tree.where(status == CONVERGED, past.minimum, past.best)
     is_noisy, is_strict = past.looks_noisy() & (status == STALLED), search.status == CONVERGED
     causes = search.flat_unknown, is_noisy, is_strict
     return Solution(

@@ -36,7 +36,7 @@ class Tolerance:
     value: jax.Array  # |f|
     fall: jax.Array  # of f since the start
     scale: jax.Array  # as much of that as counts
-    tends_to_zero: jax.Array  # whether x and f both do, so that they have no scale of their own
+    least_scale: jax.Array  # for any one unknown; 0 if x and f both tend to 0, and so have none
     blur: jax.Array  # a change in f that is none: from rounding x, or of an f that counts as 0
     eps: float = dataclasses.field(metadata={"static": True})  # of the coarsest dtype in x and f
     has_metric: bool = dataclasses.field(metadata={"static": True})
@@ -79,8 +79,7 @@ class Tolerance:
 
         # Where the minimum of f is 0, the decrement stays as large as f. There the way that the
         # search has come is the measure, which does not depend on the origin of x either.
-        negligible = jnp.where(self.tends_to_zero, 0, self.tol**2 * self.scale)
-        beside_the_way = jnp.maximum(in_x(self.floor), in_f(negligible))
+        beside_the_way = jnp.maximum(in_x(self.floor), in_f(self.tol**2 * self.least_scale))
         beside_f = in_f(self.tol**2 * self.value)
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(beside_f, beside_the_way))
 
@@ -99,13 +98,17 @@ def at(
     value, reach = jnp.abs(point.value).astype(x.dtype), max_norm(x - x0)
     slope = jnp.abs(trees.as_vector(objective.uphill(point.x, point.grad)))
     effect, eps = jnp.sum(slope * size), trees.precision((point.x, point.value))
-    scale, tends_to_zero, blur = fall, jnp.asarray(False), _ROUNDINGS * eps * effect
+    scale, least, blur = fall, fall, _ROUNDINGS * eps * effect
     if metric is not None:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
         if metric.is_dense:
             # A far start must not loosen the test, so none counts as further away than the origin.
-            from_origin = value + max_norm(size / width) ** 2
+            rises = (size / width) ** 2
+            from_origin = value + max_norm(rises)
             tends_to_zero = ~(_DISTINCT * effect < from_origin)
+            # Nor may a time stamp, so the accuracy is set by the least unknown that is clear of 0.
+            least = rises.min(where=rises > _DISTINCT**2 * value, initial=jnp.inf)
+            least = jnp.where(tends_to_zero, 0, least)
             scale = jnp.where(tends_to_zero, tol * fall, jnp.minimum(fall, from_origin))
             # An f that dwarfs the decrement does not tend to 0, and is a scale of its own.
             is_clear_of_zero = _DISTINCT * jnp.sum((slope * width) ** 2) < value
@@ -117,5 +120,5 @@ def at(
         reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
-    levels = value, fall, scale, tends_to_zero, blur
+    levels = value, fall, scale, jnp.minimum(scale, least), blur
     return Tolerance(tol, size, x0, reach, *levels, eps, metric is not None)

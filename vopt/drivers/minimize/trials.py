@@ -21,6 +21,7 @@ _RUNGS = 1 / 4, 1 / 16, 1 / 128, 8  # in sizes of an unknown
 WAYS = _LADDER + len(_RUNGS)
 _MOST_ALONE = 8  # unknowns that are tried one by one
 CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
+_LOST_DIGITS = 0.25  # the share of them by which a factor near 0 has shrunk
 _WIDEST_BOTTOM = 10  # in octaves of an unknown's size, over which f may be level around a minimum
 
 
@@ -133,6 +134,9 @@ def on_plateau(
     is_plateau |= is_bare[trial] & had_slope & ~model.within.has_vanished
     # The excuse of a factor near 0 fails if f has also risen without it, at sizes that x has had.
     is_plateau &= (~excused.any(1) | (risen & ~excused)[:, :_UP].any(1))[trial]
+    # Factors that are all near 0 switch each other off. Each slope then turns within a spacing.
+    is_near_zero = model.within.size <= model.within.eps**_LOST_DIGITS * model.extent
+    is_plateau &= ~(is_near_zero & (newton.response > jnp.abs(model.gradient)))
     # All are on one where f has underflowed, as on data that a classifier separates.
     left = jnp.maximum(max_norm(newton.response), model.within.value / model.within.eps)
     has_underflowed = (left <= model.underflow) & faded[0].any() & risen[0, _TO_ZERO]

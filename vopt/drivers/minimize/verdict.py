@@ -9,19 +9,18 @@ import numpy as np
 import optax
 
 from vopt._core import trees
-from vopt._core.protocols import Metric
 from vopt._core.types import PyTree
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.descent import AT_REST, STUCK, Search
 from vopt.drivers.minimize.loops import RUNNING
-from vopt.drivers.minimize.model import Model
+from vopt.drivers.minimize.model import RADIUS, Model
 from vopt.drivers.minimize.newton import CONCAVE, SHORT, TOO_WIDE, UNSOLVED, Newton
 from vopt.drivers.minimize.objectives import Point
 from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays
 from vopt.drivers.minimize.tolerance import FIRST_DIGITS
 
-NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN, MISLED = np.arange(6, dtype=np.int32)
+NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(5, dtype=np.int32)
 
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
@@ -30,6 +29,7 @@ _MOST_NOISE = 1e-5  # as a share of f, that a valley may have beyond a misfit's 
 _EXCESS = 8  # the factor by which a scale of f may exceed what its curvature shows
 _ALIGNED = 0.9  # as a cosine
 _FAR, _LEAP = 1 / 8, 1024  # in sizes of an unknown
+_KICK = 0.1  # in units: how far from a minimum that is not strict the search starts again
 
 
 class Verdict(NamedTuple):
@@ -39,17 +39,18 @@ class Verdict(NamedTuple):
     is_strict: jax.Array  # whether one has undone such a start
     narrowings: jax.Array
     most_reach: jax.Array  # of each unknown whose spacing has proved too wide
-    lowest: PyTree  # where a way down leads
-    is_leap: jax.Array  # whether that is so far that a metric learned here says nothing of it
+    onward: PyTree  # where a way down leads, or a kick from a minimum
+    is_afresh: jax.Array  # whether a metric learned here would mislead a search from there
+    refuting: jax.Array  # a value of f that is clearly lower than at x
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
 
 @loops.compiled
 def begin(search: Search) -> Verdict:
     is_asked = (search.status == AT_REST) | (search.status == STUCK)
-    status, zero = jnp.where(is_asked, RUNNING, NOT_ASKED), jnp.int32(0)
-    no = jnp.asarray(False)
-    return Verdict(status, zero, no, no, zero, search.most_reach, search.x, no, zero - 1)
+    status = jnp.where(is_asked & ~search.history.has_minimum(), RUNNING, NOT_ASKED)
+    zero, no, rank = jnp.int32(0), jnp.asarray(False), search.point.rank
+    return Verdict(status, zero, no, no, zero, search.most_reach, search.x, no, rank, zero - 1)
 
 
 def _is_smooth(model: Model, newton: Newton) -> jax.Array:
@@ -121,16 +122,23 @@ def _is_lowest(model: Model, search: Search) -> jax.Array:
     return surplus <= within.eps**0.5 * (within.value + within.scale)
 
 
-def _is_misled(model: Model, newton: Newton, metric: Metric | None) -> jax.Array:
-    """Whether the scale of f rests on curvature that a dense metric remembers, but f has lost.
+def _is_worth_a_kick(model: Model, search: Search) -> jax.Array:
+    """No ray finds every way down from a saddle, but a fresh descent from beside it slides off.
 
-    Where x tends to 0 there is no scale to get right. Where f or its gradient is 0, none is needed.
+    A search that has come from afar was such a descent, but not for an unknown without any slope,
+    as at a symmetric start. And a dense metric may hold curvature that f has long lost.
     """
-    within, rise = model.within, max_norm(model.rise(newton.response, model.within.size))
-    is_moot = within.has_vanished | (model.point.steepness == 0)
-    is_moot |= within.tends_to_zero & (newton.status == SHORT)
-    is_stale = within.scale > _EXCESS * (within.value + rise)
-    return is_stale & ~is_moot & bool(metric and metric.is_dense)
+    metric = search.metric
+    return (model.is_free & (model.gradient == 0)).any() | bool(metric and metric.is_dense)
+
+
+def _refuting(model: Model, newton: Newton) -> jax.Array:
+    """A value lower than noise explains, or the tolerance with the curvature that is seen here."""
+    within, rank = model.within, model.point.rank
+    rise = max_norm(model.rise(newton.response, jnp.minimum(within.size, within.unit)))
+    scale = within.value + jnp.minimum(rise, within.least_scale)
+    share = (RADIUS * within.tol) ** 2 + within.eps**KEPT_DIGITS
+    return rank - (share * scale + NOISE * newton.noise + within.blur).astype(rank.dtype)
 
 
 @loops.compiled
@@ -142,19 +150,22 @@ def conclude(
     is_flat = rays.on_plateau | _has_run_off(model, newton)
     is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
-    is_strict = (newton.status == SHORT) & newton.is_firm
+    is_vertex = ~model.is_free.any()
+    is_strict = ((newton.status == SHORT) & newton.is_firm) | is_vertex
     is_strict |= newton.is_from_zero & verdict.is_strict
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
         (rays.drop >= 0, WAY_DOWN),
         (~newton.is_last(model), RUNNING),
         (is_flat.any(), PLATEAU),
-        (_is_misled(model, newton, search.metric), MISLED),
         (is_settled & _is_lowest(model, search) & _is_smooth(model, newton), MINIMUM),
         otherwise=UNPROVEN,
     )
     reach = jnp.where(is_too_wide, model.narrowed(newton.response), jnp.inf)
     places = jnp.where(is_flat, jnp.arange(is_flat.size, dtype=jnp.int32), is_flat.size)
+    kicks = (status == MINIMUM) & ~is_strict & _is_worth_a_kick(model, search)
+    beside = model.x + _KICK * model.within.unit * model.arbitrary
+    onward = jnp.where(kicks, beside, trees.as_vector(rays.lowest))
     return Verdict(
         status=status,
         evaluations=verdict.evaluations + newton.evaluations + rays.evaluations,
@@ -162,7 +173,8 @@ def conclude(
         is_strict=is_strict,
         narrowings=verdict.narrowings + is_too_wide,
         most_reach=jnp.minimum(verdict.most_reach, reach),
-        lowest=rays.lowest,
-        is_leap=(jnp.abs(trees.as_vector(rays.lowest)) > _LEAP * model.extent).any(),
+        onward=trees.ravel(model.point.x)[1](onward),
+        is_afresh=kicks | (jnp.abs(onward) > _LEAP * model.extent).any(),
+        refuting=_refuting(model, newton),
         flat_unknown=jnp.where(status == PLATEAU, places.min(initial=is_flat.size), -1),
     )
