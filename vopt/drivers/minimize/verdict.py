@@ -119,7 +119,7 @@ def _has_run_off(model: Model, newton: Newton) -> jax.Array:
 def _is_lowest(model: Model, search: Search) -> jax.Array:
     """A line search that trusts slopes over values may have left a lower point behind."""
     within, surplus = model.within, model.point.rank - search.history.lowest
-    return surplus <= within.eps**0.5 * (within.value + within.scale)
+    return surplus <= within.eps**0.5 * (within.value + within.least_scale) + within.blur
 
 
 def _is_worth_a_kick(model: Model, search: Search) -> jax.Array:
