@@ -152,3 +152,24 @@ def test_a_vertex_that_holds_every_unknown_is_strict(options):
     found = vopt.minimize(lambda x: jnp.sum((x + 1) ** 2), [1.0, 2.0], **options)
     assert found.is_strict
     assert np.all(found.x == 0)
+
+
+@pytest.mark.parametrize("loose", [None, 1e-3])
+def test_a_valley_that_ends_on_a_bound_is_not_strict(loose, tol):
+    def search(count):
+        def f(x):
+            return jnp.exp(x.sum()) - count * x.sum()
+
+        return vopt.minimize(f, [9.0, 0.0], bounds=(0, None), tol=loose)
+
+    counts = jnp.arange(2.0, 42)
+    found = jax.lax.map(search, counts)
+    np.testing.assert_allclose(found.x.sum(axis=1), np.log(counts), rtol=10 * (loose or tol))
+    assert np.all(found.status == Status.CONVERGED)
+    assert not found.is_strict.any()
+
+
+@pytest.mark.parametrize("wall", [jnp.sqrt, jnp.positive])
+def test_a_minimum_of_exactly_zero_on_a_bound_is_strict(wall, tol):
+    found = vopt.minimize(lambda x: wall(x[0]) + (x[1] - 2) ** 2, [0.1, 9.0], bounds=(0, None))
+    assert found.is_strict

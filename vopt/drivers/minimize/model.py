@@ -18,6 +18,7 @@ from vopt.drivers.minimize.tolerance import WIDEST, Tolerance
 RADIUS = 8  # in tolerances
 _MISFIT = 4  # the factor by which a spacing may be too wide
 _LEAST_REACH = 0.1  # in spacings, that a difference can show
+_MOST_ROUNDING = 1 / 32  # as a share of f; any more may be the error of too wide a spacing
 _BLIND_NARROWING = 256  # where a difference is not finite
 
 
@@ -29,12 +30,6 @@ class Probe(NamedTuple):
     change: jax.Array  # of the gradient
     fall: jax.Array  # of f
     slopes: tuple[jax.Array, jax.Array]  # along the move, at its two ends
-
-    @property
-    def noise(self) -> jax.Array:
-        """Over a short move, a smooth f changes by something between its two slopes."""
-        here, there = self.slopes
-        return jnp.abs(self.fall + (here + there) / 2) - jnp.abs(there - here)
 
 
 class Model(NamedTuple):
@@ -88,6 +83,41 @@ class Model(NamedTuple):
         slopes = jnp.sum(move * self.gradient), jnp.sum(move * gradient)
         fall = objective.fall(self.point, there, (slopes[0] + slopes[1]) / 2)
         return Probe(there, move, gradient - self.gradient, fall.astype(move.dtype), slopes)
+
+    def is_still_held(self, objective: Free, probe: Probe) -> jax.Array:
+        """Whether the held unknowns stay so while the free ones go a radius along a probe.
+
+        If not, only the error of the free ones presses them there, and a valley may end at x.
+        """
+        (x, grad, *_), far = self.point, jnp.maximum(2 * self.short, 1)
+        change = trees.subtract(probe.there.grad, grad)
+        change = trees.zero_where(jax.tree.map(jnp.isinf, grad), change)
+        uphill = objective.uphill(x, trees.combine((1, grad), (far, change)))
+        return (self.is_free | (trees.as_vector(uphill) == 0)).all()
+
+    def terms(self, response: jax.Array) -> jax.Array:
+        """The size of the squares that cancel in a small misfit, which has their rounding.
+
+        Only those count that the fall or the start has shown. Any more are the search's own doing.
+        """
+        size, start = self.within.size, jnp.abs(self.within.start)
+        here, given = (max_norm(self.rise(response, x)) for x in (size, jnp.minimum(size, start)))
+        return jnp.clip(self.within.fall, given, here)
+
+    def rounding(self, response: jax.Array) -> jax.Array:
+        """Of such a misfit."""
+        value = self.within.value
+        rounding = self.within.eps * jnp.sqrt(value) * jnp.sqrt(self.terms(response))
+        return jnp.minimum(rounding, _MOST_ROUNDING * value)
+
+    def noise(self, probe: Probe, response: jax.Array) -> jax.Array:
+        """Over a short move, a smooth f changes by something between its two slopes.
+
+        Short of that, a change that is off their mean counts as far as rounding may explain it.
+        """
+        here, there = probe.slopes
+        off = jnp.abs(probe.fall + (here + there) / 2)
+        return jnp.maximum(off - jnp.abs(there - here), jnp.minimum(off, self.rounding(response)))
 
     def _reaches(self, response: jax.Array) -> tuple[jax.Array, jax.Array]:
         """In spacings, the reach that each spacing needs, and the one that a response shows."""

@@ -20,6 +20,7 @@ from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model, Probe
 from vopt.drivers.minimize.objectives import Free
+from vopt.drivers.minimize.tolerance import WIDEST
 
 # How a solve ends. SHORT has undone its arbitrary start, and BLURRED has come down to rounding.
 TOO_WIDE, CONCAVE, SHORT, SOLVED, BLURRED, UNSOLVED = np.arange(6, dtype=np.int32)
@@ -51,7 +52,7 @@ class Newton(NamedTuple):
     response: jax.Array  # the most that each entry of the gradient has changed over a move
     noise: jax.Array  # in the values of f
     last: tuple[jax.Array, jax.Array]  # the latest move, and the change of the gradient over it
-    is_firm: jax.Array  # whether each has shown the upward curvature of a Hessian
+    is_firm: jax.Array  # whether each has shown a Hessian's upward curvature, and freed nothing
 
     def is_last(self, model: Model) -> jax.Array:
         """Otherwise the true step may hide in what is left of the start, and s must start from 0.
@@ -109,7 +110,8 @@ def _is_firm(model: Model, newton: Newton, probe: Probe) -> jax.Array:
     Beside a valley that bends, f curves along it by its slope over the radius of the bend. And
     terms of higher order change the gradient too, but not as a symmetric matrix would.
     """
-    (move, change), radius = newton.last, _SHARPEST_BEND * model.within.unit / model.spacing
+    (move, change), unit = newton.last, model.within.unit / model.spacing
+    radius = _SHARPEST_BEND * jnp.maximum(unit, 1 / WIDEST)  # where f is 0, so is the unit
     slope = jnp.abs(model.gradient) + jnp.abs(probe.change)
     by_slope = jnp.sum(slope * radius) * max_norm(probe.move / radius) ** 2
     asymmetry = abs(jnp.sum(move * probe.change - probe.move * change))
@@ -152,6 +154,7 @@ def _advance(
     # The opposite move may be blocked by a constraint, so it is taken only if the slope demands it.
     is_concave, sign = curvature <= 0, jnp.where(probe.slopes[0] > -curvature, -1, 1)
     added = jnp.where((change == 0) | (newton.evaluations == 0), 0, change / max_norm(response) / 2)
+    is_firm = _is_firm(model, newton, probe) & model.is_still_held(objective, probe)
     newton = newton._replace(
         evaluations=newton.evaluations + 1,
         is_starting=restarts,
@@ -160,9 +163,9 @@ def _advance(
         residual=jnp.where(is_concave, model.gradient + sign * change, residual),
         direction=jnp.where(restarts, step, beta * move - uphill),
         response=response,
-        noise=jnp.fmax(newton.noise, probe.noise),
+        noise=jnp.fmax(newton.noise, model.noise(probe, response)),
         last=(move, change),
-        is_firm=newton.is_firm & _is_firm(model, newton, probe),
+        is_firm=newton.is_firm & is_firm,
     )
     return newton._replace(status=_status(model, newton, is_concave, steps))
 

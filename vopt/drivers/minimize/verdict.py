@@ -77,7 +77,7 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     terms = max_norm(model.rise(newton.response, within.size))
     # As shares of f. A sum of squares has as many roundings as the root of its terms over it.
     eps, noise = within.eps, newton.noise / value
-    loss = jnp.sqrt(1 + within.scale / value)
+    loss = jnp.sqrt(1 + model.terms(newton.response) / value)
     excused = jnp.minimum(eps**KEPT_DIGITS * loss + NOISE * eps * within.fall / value, _MOST_NOISE)
     # From a far start the fall would excuse anything, and differences may miss the noise.
     least = jnp.where(within.fall > _EXCESS * terms, eps * jnp.sqrt(terms / value), 0)
@@ -116,10 +116,11 @@ def _has_run_off(model: Model, newton: Newton) -> jax.Array:
     return is_along & (growth > -KEPT_DIGITS * math.log(within.eps))
 
 
-def _is_lowest(model: Model, search: Search) -> jax.Array:
+def _is_lowest(model: Model, newton: Newton, search: Search) -> jax.Array:
     """A line search that trusts slopes over values may have left a lower point behind."""
     within, surplus = model.within, model.point.rank - search.history.lowest
-    return surplus <= within.eps**0.5 * (within.value + within.least_scale) + within.blur
+    tie = NOISE * model.rounding(newton.response) + within.blur
+    return surplus <= within.eps**0.5 * (within.value + within.least_scale) + tie
 
 
 def _is_worth_a_kick(model: Model, search: Search) -> jax.Array:
@@ -158,7 +159,7 @@ def conclude(
         (rays.drop >= 0, WAY_DOWN),
         (~newton.is_last(model), RUNNING),
         (is_flat.any(), PLATEAU),
-        (is_settled & _is_lowest(model, search) & _is_smooth(model, newton), MINIMUM),
+        (is_settled & _is_lowest(model, newton, search) & _is_smooth(model, newton), MINIMUM),
         otherwise=UNPROVEN,
     )
     reach = jnp.where(is_too_wide, model.narrowed(newton.response), jnp.inf)
