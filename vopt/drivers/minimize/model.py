@@ -105,7 +105,7 @@ class Model(NamedTuple):
         return jnp.clip(self.within.fall, given, here)
 
     def rounding(self, response: jax.Array) -> jax.Array:
-        """Of such a misfit."""
+        """The error that those terms leave in f."""
         value = self.within.value
         rounding = self.within.eps * jnp.sqrt(value) * jnp.sqrt(self.terms(response))
         return jnp.minimum(rounding, _MOST_ROUNDING * value)
