@@ -96,18 +96,19 @@ class Model(NamedTuple):
         return (self.is_free | (trees.as_vector(uphill) == 0)).all()
 
     def terms(self, response: jax.Array) -> jax.Array:
-        """The size of the squares that cancel in a small misfit, which has their rounding.
+        """The size of the squares that cancel in a small misfit, which has their rounding."""
+        return max_norm(self.rise(response, self.within.size))
 
-        Only those count that the fall or the start has shown. Any more are the search's own doing.
-        """
-        size, start = self.within.size, jnp.abs(self.within.start)
-        here, given = (max_norm(self.rise(response, x)) for x in (size, jnp.minimum(size, start)))
-        return jnp.clip(self.within.fall, given, here)
+    def shown_terms(self, response: jax.Array) -> jax.Array:
+        """As much of that as the fall or the start has shown. The search itself made the rest."""
+        lesser = jnp.minimum(self.within.size, jnp.abs(self.within.start))
+        given = max_norm(self.rise(response, lesser))
+        return jnp.clip(self.within.fall, given, self.terms(response))
 
     def rounding(self, response: jax.Array) -> jax.Array:
         """The error that those terms leave in f."""
         value = self.within.value
-        rounding = self.within.eps * jnp.sqrt(value) * jnp.sqrt(self.terms(response))
+        rounding = self.within.eps * jnp.sqrt(value) * jnp.sqrt(self.shown_terms(response))
         return jnp.minimum(rounding, _MOST_ROUNDING * value)
 
     def noise(self, probe: Probe, response: jax.Array) -> jax.Array:

@@ -74,10 +74,10 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     short, so this would put every minimum in doubt.
     """
     within, value = model.within, model.within.value
-    terms = max_norm(model.rise(newton.response, within.size))
+    terms = model.terms(newton.response)
     # As shares of f. A sum of squares has as many roundings as the root of its terms over it.
     eps, noise = within.eps, newton.noise / value
-    loss = jnp.sqrt(1 + model.terms(newton.response) / value)
+    loss = jnp.sqrt(1 + model.shown_terms(newton.response) / value)
     excused = jnp.minimum(eps**KEPT_DIGITS * loss + NOISE * eps * within.fall / value, _MOST_NOISE)
     # From a far start the fall would excuse anything, and differences may miss the noise.
     least = jnp.where(within.fall > _EXCESS * terms, eps * jnp.sqrt(terms / value), 0)
