@@ -66,7 +66,7 @@ class WorstCase:
             raise ValueError(
                 "With variance the bound is on a mean, and no function need attain it."
             )
-        if not checks.is_traced(self.bound) and np.isinf(self.bound).all():
+        if not checks.is_traced(self.bound) and np.isinf(np.asarray(self.bound)).all():
             raise ValueError("The bound is infinite, so there is no worst function.")
         x = trees.as_float(x)
         if x.shape != self.x0.shape:
@@ -81,8 +81,8 @@ class WorstCase:
         The proof is for the method's coefficients as they were read, which is to float64's
         precision. A result that was traced in float32 has lost too many digits to pass.
         """
-        if np.isinf(self.bound):  # true, but only an unbounded measure makes it a result
-            return bool(np.isinf(self.attained))
+        if np.isinf(np.asarray(self.bound)):  # true, but a result only if the measure is unbounded
+            return bool(np.isinf(np.asarray(self.attained)))
         setting = self._setting or Setting(
             len(self._weights) - 1, self._measure, "distance", "", False
         )
@@ -113,8 +113,8 @@ def _weights(setting: Setting, response: Response, smoothness: Scalar, reported:
     xp, steps = jnp if checks.is_traced(response, smoothness) else np, setting.steps
     last = response.reported[-1] if reported else response.points[-1]
     rows = xp.vstack([response.points[:-1], last, response.reported[: steps * setting.has_prox]])
-    columns = [0, 0] if setting.noise else [0]
-    columns = 1 + np.arange(steps)[:, None] + np.array(columns + [steps] * setting.has_prox)
+    offsets = [0, 0] if setting.noise else [0]
+    columns = 1 + np.arange(steps)[:, None] + np.array(offsets + [steps] * setting.has_prox)
     return xp.pad(rows[:, columns.ravel()] * smoothness, ((0, 0), (1, 0)), constant_values=1)
 
 

@@ -120,7 +120,7 @@ def design(
 
     parameters = trees.as_point(parameters)
     # A refusal is raised here, since inside the search it would be an infinite bound.
-    if not checks.is_traced(first := bound(parameters)) and np.isinf(first):
+    if not checks.is_traced(first := bound(parameters)) and np.isinf(np.asarray(first)):
         raise ValueError("This measure has no bound from this start, whatever the parameters.")
     found = minimize(bound, parameters, tol=_TOL, max_steps=_MOST_STEPS)
     is_final = checks.is_traced(found) or found.status == Status.CONVERGED

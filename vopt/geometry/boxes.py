@@ -66,8 +66,8 @@ class Box(NamedTuple):
 
 def _as_array(side: PyTree) -> jax.Array | np.ndarray:
     if isinstance(side, tuple | list):
-        stack = jnp.stack if checks.is_traced(side) else np.stack
-        return stack([_as_array(entry) for entry in side])
+        entries = [_as_array(entry) for entry in side]
+        return jnp.stack(entries) if checks.is_traced(side) else np.stack(entries)
     if not hasattr(side, "shape"):
         raise ValueError(f"a {type(side).__name__} cannot bound an array.")
     return side

@@ -18,7 +18,7 @@ def _check_tables(mus: jax.Array, etas: jax.Array, masses: jax.Array, weights: j
     """Name the first k at which a_k or w_k is of no use. All four start at k = 1."""
     if checks.is_traced(weights):
         return
-    bad = ~np.isfinite(weights) | (np.asarray(masses) == 0)
+    bad = ~np.isfinite(np.asarray(weights)) | (np.asarray(masses) == 0)
     if not bad.any():
         return
     k = int(bad.argmax()) + 1

@@ -65,7 +65,7 @@ def _check_mass(a: TimeFunction, h: Scalar, stencil: Stencil) -> None:
                 f"a(t) is a mass and must be positive for t > 0, but a({t:g}) = {float(a(t)):g}. "
                 "Choose an a that stays above 0, such as t**3 or jnp.exp(t)."
             )
-        if np.isnan(overflow.ratios(a, a, h, stencil, 1)[0]):
+        if np.isnan(np.asarray(overflow.ratios(a, a, h, stencil, 1)[0])):
             raise ValueError(
                 "a(t) is not finite near t = 0, or its formula cancels there and leaves only "
                 "rounding error. Write expm1(t) for exp(t) - 1 and log1p(t) for log(1 + t), or "

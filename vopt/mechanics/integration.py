@@ -65,8 +65,10 @@ def _times(ts: Numbers, x: PyTree) -> jax.Array:
     times = arguments.time(ts, x)
     if times.ndim != 1 or not times.size:
         raise ValueError(f"ts must be a list of times, from the start onwards, but got {ts!r}.")
-    if not checks.is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts) >= 0).all()):
-        raise ValueError(f"ts must be finite and in increasing order, but got {ts}.")
+    if not checks.is_traced(ts):
+        given = np.asarray(ts)
+        if not (np.isfinite(given).all() and (np.diff(given) >= 0).all()):
+            raise ValueError(f"ts must be finite and in increasing order, but got {ts}.")
     return times
 
 
