@@ -83,6 +83,60 @@ def test_fits_with_time_stamps_and_plateaus(model, truth, t, start):
     assert found.value < 1e-8
 
 
+def test_the_long_way_of_one_unknown_excuses_no_error_in_the_others(tol):
+    def search(case):
+        truth, start, unit = case
+        return vopt.minimize(lambda x: jnp.sum(((x - truth * unit) / unit) ** 2), start * unit)
+
+    rng = np.random.default_rng(0)
+    truth = np.c_[rng.uniform(0.5, 3, (100, 2)), rng.uniform(1, 10, 100) / tol]
+    start = np.c_[truth[:, :2] + rng.normal(size=(100, 2)), np.zeros(100)]
+    unit = tol * 10 ** rng.uniform(-3, -1, (100, 3))
+    found = jax.device_get(jax.lax.map(search, (truth, start, unit)))
+    assert np.all(found.status == Status.CONVERGED)
+    assert_allclose(found.x / unit, truth, rtol=10 * tol)
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.3])
+def test_a_noisy_line_at_a_time_stamp_is_fitted_to_the_end(noise, tol):
+    """Its height and width start too large, so that neither the fall nor the stamp is a scale."""
+    origin = 0.1 / tol
+    t = jnp.linspace(0.1, 4, 40) + origin
+
+    def fit(case):
+        y, start, unit = case
+
+        def misfit(x):
+            return jnp.sum((line(x / unit, t) - y) ** 2)
+
+        return vopt.minimize(misfit, start * unit, max_steps=500)
+
+    rng, truth = np.random.default_rng(0), np.array([2, origin + 2, 0.4])
+    data = np.asarray(line(truth, t)) + rng.normal(0, noise, (200, 40))
+    starts, units = np.tile(truth, (200, 1)), 10 ** rng.uniform(-6, -3, (200, 3))
+    starts[:, ::2] *= 10 ** rng.uniform(1, 3, (200, 2))
+    found = jax.device_get(jax.lax.map(fit, (data, starts, units)))
+    is_near = np.all(abs(abs(found.x / units) - truth) < 1, axis=1)
+    judged = is_near & (found.status == Status.CONVERGED)
+    assert judged.sum() > 10  # from such starts, many peaks leave the data
+    shifted = np.asarray(t, float) - origin
+    for y, value in zip(data[judged], found.value[judged], strict=True):
+        best = scipy.optimize.least_squares(
+            lambda p, y: line(p, shifted) - y, [2, 2, 0.4], args=[y]
+        )
+        assert value < 1.001 * 2 * best.cost
+
+
+@pytest.mark.parametrize("roundings", [30, 100, 300])
+def test_a_time_stamp_is_resolved_to_a_few_roundings(roundings, tol):
+    """The optimiser does nothing, so only the verdict can find what is left."""
+    stamp = 2.0 ** round(-1.4 * np.log2(tol))
+    start, idle = stamp * (1 + roundings * tol**2), optax.set_to_zero()
+    found = vopt.minimize(lambda x: 1 + (x - stamp) ** 2, start, optimizer=idle)
+    assert found.status == Status.CONVERGED
+    assert_allclose(found.x, stamp, rtol=8 * tol**2)
+
+
 def test_a_slope_that_starts_far_too_large(tol):
     """The fall from such a start dwarfs all that is left to gain. A bound lies within a spacing."""
 

@@ -4,6 +4,7 @@ They are numbered. One goes against the slopes that do not turn, and one along N
 rest are the ways of `trials`: every trial towards 0, then every one back to the start, and so on.
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -64,7 +65,9 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     slopes = jnp.where(model.is_free & is_sloping, -jnp.sign(gradient), 0)
 
     descent = -jnp.sum(gradient * newton.step)
-    is_long = model.within.excess(newton.step * model.spacing, descent / 2) > RADIUS
+    # The radius widens the tolerance, but not what is allowed for rounding.
+    widened = dataclasses.replace(model.within, tol=RADIUS * model.within.tol)
+    is_long = widened.excess(newton.step * model.spacing, descent / 2) > 1
     is_long &= (newton.status != BLURRED) | newton.is_from_zero
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
     plan = Plan(slopes, curves_down | is_long, place, trials.count(place))

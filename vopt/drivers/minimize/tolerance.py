@@ -102,14 +102,14 @@ def at(
     if metric is not None:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
         if metric.is_dense:
-            # A far start must not loosen the test, so none counts as further away than the origin.
-            rises = (size / width) ** 2
-            from_origin = value + max_norm(rises)
-            tends_to_zero = ~(_DISTINCT * effect < from_origin)
-            # Nor may a time stamp, so the accuracy is set by the least unknown that is clear of 0.
-            least = rises.min(where=rises > _DISTINCT**2 * value, initial=jnp.inf)
+            # Neither a far start nor a far origin may loosen the test, so the nearer one counts.
+            come, rise = jnp.minimum(jnp.abs(x - x0), size), (size / width) ** 2
+            gained = value + max_norm(come / width) ** 2
+            tends_to_zero = ~(_DISTINCT * jnp.sum(slope * come) < gained)
+            # The least unknown sets the accuracy. One that is not clear of 0 may yet prove to be.
+            least = jnp.where(rise > _DISTINCT * value, rise, tol**2 * gained).min(initial=jnp.inf)
             least = jnp.where(tends_to_zero, 0, least)
-            scale = jnp.where(tends_to_zero, tol * fall, jnp.minimum(fall, from_origin))
+            scale = jnp.where(tends_to_zero, tol * fall, jnp.minimum(fall, gained))
             # An f that dwarfs the decrement does not tend to 0, and is a scale of its own.
             is_clear_of_zero = _DISTINCT * jnp.sum((slope * width) ** 2) < value
             scale = jnp.where(is_clear_of_zero, jnp.minimum(scale, _DISTINCT * value), scale)
