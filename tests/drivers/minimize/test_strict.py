@@ -59,6 +59,24 @@ def test_a_bowl_is_strict_and_a_trough_is_not(options, tol):
         assert ("other x may be as good" in " ".join(repr(found).split())) == (not weight)
 
 
+def test_a_metric_that_fits_confirms_a_minimum_in_two_products():
+    found = vopt.minimize(lambda p: jnp.sum(jnp.exp(p) - 2 * p) + p[0] * p[1] / 4, [1.0, 2.0])
+    assert found.is_strict
+    assert found.evaluations == 1 + found.steps + 2
+
+
+@pytest.mark.usefixtures("optimised")
+def test_a_ridge_makes_softmax_strict_on_unscaled_features():
+    def loss(weights, inputs, labels):
+        return jnp.sum(weights**2) / 2 - jnp.sum(labels * jax.nn.log_softmax(inputs @ weights))
+
+    rng = np.random.default_rng(0)
+    for features in rng.normal(size=(12, 100, 8)):
+        inputs = (features + 3) * np.geomspace(0.1, 300, 8)
+        labels = np.eye(3)[np.argmax(features[:, :3] + rng.gumbel(size=(100, 3)), axis=1)]
+        assert vopt.minimize(loss, np.zeros((8, 3)), args=(inputs, labels)).is_strict
+
+
 def test_each_search_of_a_batch_says_so_and_none_that_failed():
     def search(weight):
         return vopt.minimize(bowl, [3.0, 3.0], args=(weight,))

@@ -86,7 +86,9 @@ def begin(model: Model, is_from_zero: jax.Array) -> Newton:
 
 def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Array) -> jax.Array:
     within, residual, response = model.within, jnp.abs(newton.residual), newton.response
-    length, is_downhill = max_norm(newton.step), jnp.sum(model.gradient * newton.step) < 0
+    length = max_norm(newton.step)
+    # What is left of the start may be long too, but the quadratic model rises along it.
+    is_downhill = jnp.sum((model.gradient + newton.residual) * newton.step) < 0
     # No smaller residual could hide a long step, even at a condition number of 1/eps.
     is_exact = ~(residual > within.eps**1.5 * response).any()
     blur = _BLUR * max_norm(within.eps * within.unit / model.spacing)
@@ -138,6 +140,7 @@ def _advance(
     uphill = trees.once(residual / size)  # or XLA would divide by size·spacing, which may too
     if metric is not None:
         uphill = metric.times(uphill / model.spacing) / model.spacing
+    ahead = step - jnp.where(model.is_free, size * uphill, 0)
     uphill = jnp.where(model.is_free, uphill / max_norm(uphill), 0)
     overlap, square = (jnp.sum(uphill * (r / size)) for r in (before, residual))
     is_conjugate = ~is_first & (jnp.abs(overlap) <= _OVERLAP * square)
@@ -150,11 +153,18 @@ def _advance(
     has_settled = (jnp.abs(growth - 1) < _SETTLED) & (newton.start != _arbitrary_length(model))
     restarts = ~is_first & ~has_settled & (growth < _DECISIVE) & (jnp.abs(residual) <= error).all()
 
+    # The metric's own step takes no product, and it too undoes the start only where f curves up.
+    if metric is not None:
+        arrives = ~is_first & ~newton.is_from_zero & (max_norm(ahead) <= model.short)
+        step, residual = trees.choose(arrives, (ahead, 0), (step, residual))
+
     # A later move without upward curvature has hardly any downward. A gradient step adds to it.
     # The opposite move may be blocked by a constraint, so it is taken only if the slope demands it.
     is_concave, sign = curvature <= 0, jnp.where(probe.slopes[0] > -curvature, -1, 1)
     added = jnp.where((change == 0) | (newton.evaluations == 0), 0, change / max_norm(response) / 2)
-    is_firm = _is_firm(model, newton, probe) & model.is_still_held(objective, probe)
+    is_firm = _is_firm(model, newton, probe)
+    if objective.is_constrained:
+        is_firm &= model.is_still_held(objective, probe)
     newton = newton._replace(
         evaluations=newton.evaluations + 1,
         is_starting=restarts,
