@@ -114,7 +114,7 @@ def test_a_noisy_line_at_a_time_stamp_is_fitted_to_the_end(noise, tol):
     rng, truth = np.random.default_rng(0), np.array([2, origin + 2, 0.4])
     data = np.asarray(line(truth, t)) + rng.normal(0, noise, (200, 40))
     starts, units = np.tile(truth, (200, 1)), 10 ** rng.uniform(-6, -3, (200, 3))
-    starts[:, ::2] *= 10 ** rng.uniform(1, 3, (200, 2))
+    starts[:, ::2] *= 10 ** rng.uniform(0, 3, (200, 2))
     found = jax.device_get(jax.lax.map(fit, (data, starts, units)))
     is_near = np.all(abs(abs(found.x / units) - truth) < 1, axis=1)
     judged = is_near & (found.status == Status.CONVERGED)
