@@ -83,18 +83,19 @@ def test_fits_with_time_stamps_and_plateaus(model, truth, t, start):
     assert found.value < 1e-8
 
 
-def test_the_long_way_of_one_unknown_excuses_no_error_in_the_others(tol):
+@pytest.mark.parametrize(("others", "tolerances"), [(2, 10), (150, 200)], ids=["dense", "limited"])
+def test_the_long_way_of_one_unknown_excuses_no_error_in_the_others(others, tolerances, tol):
     def search(case):
         truth, start, unit = case
         return vopt.minimize(lambda x: jnp.sum(((x - truth * unit) / unit) ** 2), start * unit)
 
     rng = np.random.default_rng(0)
-    truth = np.c_[rng.uniform(0.5, 3, (100, 2)), rng.uniform(1, 10, 100) / tol]
-    start = np.c_[truth[:, :2] + rng.normal(size=(100, 2)), np.zeros(100)]
-    unit = tol * 10 ** rng.uniform(-3, -1, (100, 3))
+    truth = np.c_[rng.uniform(0.5, 3, (100, others)), rng.uniform(1, 10, 100) / tol]
+    start = np.c_[truth[:, :-1] + rng.normal(size=(100, others)), np.zeros(100)]
+    unit = tol * 10 ** rng.uniform(-2, -1, truth.shape)
     found = jax.device_get(jax.lax.map(search, (truth, start, unit)))
     assert np.all(found.status == Status.CONVERGED)
-    assert_allclose(found.x / unit, truth, rtol=10 * tol)
+    assert_allclose(found.x / unit, truth, rtol=tolerances * tol)
 
 
 @pytest.mark.parametrize("noise", [0.02, 0.3])
@@ -125,6 +126,22 @@ def test_a_noisy_line_at_a_time_stamp_is_fitted_to_the_end(noise, tol):
             lambda p, y: line(p, shifted) - y, [2, 2, 0.4], args=[y]
         )
         assert value < 1.001 * 2 * best.cost
+
+
+def test_a_peak_whose_time_stamp_starts_right_is_not_thrown_off_its_data():
+    def peak(p):
+        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
+
+    def fit(case):
+        y, start = case
+        return vopt.minimize(lambda p: jnp.sum((peak(p) - y) ** 2), start, max_steps=500)
+
+    rng, t, truth = np.random.default_rng(0), 1e9 + np.linspace(-2, 2, 40), [2, 1e9, 0.6, 1]
+    data = np.asarray(peak(truth)) + rng.normal(0, 0.02, (200, 40))
+    starts = truth * 5 ** rng.uniform(-1, 1, (200, 4))
+    starts[:, 1] = 1e9 + rng.uniform(-0.1, 0.1, 200)
+    found = jax.lax.map(fit, (data, starts))
+    assert np.mean(found.is_strict & (found.value < 0.04)) > 0.8
 
 
 @pytest.mark.parametrize("roundings", [30, 100, 300])

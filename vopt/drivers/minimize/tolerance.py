@@ -84,6 +84,13 @@ class Tolerance:
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(beside_f, beside_the_way))
 
 
+def _longest_way(way: jax.Array, size: jax.Array, tol: Scalar) -> jax.Array:
+    """Of any unknown, in a common unit. One that dwarfs the others is no measure of them."""
+    lengths, longest = jnp.maximum(jnp.abs(way), size), max_norm(way)
+    typical = jnp.exp(jnp.log(lengths).mean(where=lengths > 0))
+    return jnp.fmin(longest, jnp.maximum(_DISTINCT * typical, tol * longest))
+
+
 def at(
     objective: Free,
     point: Point,
@@ -95,7 +102,7 @@ def at(
     """`start` is x0 and f there. Without a metric, unknowns share a unit up to `most_reach`."""
     x, x0 = trees.as_vector(point.x), trees.as_vector(start[0])
     size, fall = jnp.abs(x), jnp.abs(start[1] - point.value).astype(x.dtype)
-    value, reach = jnp.abs(point.value).astype(x.dtype), max_norm(x - x0)
+    value, reach = jnp.abs(point.value).astype(x.dtype), _longest_way(x - x0, size, tol)
     slope = jnp.abs(trees.as_vector(objective.uphill(point.x, point.grad)))
     effect, eps = jnp.sum(slope * size), trees.precision((point.x, point.value))
     scale, least, blur = fall, fall, _ROUNDINGS * eps * effect
@@ -116,7 +123,7 @@ def at(
             # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
             near_underflow = jnp.cbrt(fall) * float(jnp.finfo(x.dtype).tiny) ** (2 / 3)
             blur += jnp.where(tends_to_zero, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow, 0)
-        way = jnp.fmin(max_norm((x - x0) / width), jnp.sqrt(2 * scale))
+        way = jnp.fmin(_longest_way((x - x0) / width, size / width, tol), jnp.sqrt(2 * scale))
         reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
