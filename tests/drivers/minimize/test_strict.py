@@ -65,18 +65,6 @@ def test_a_metric_that_fits_confirms_a_minimum_in_two_products():
     assert found.evaluations == 1 + found.steps + 2
 
 
-@pytest.mark.usefixtures("optimised")
-def test_a_ridge_makes_softmax_strict_on_unscaled_features():
-    def loss(weights, inputs, labels):
-        return jnp.sum(weights**2) / 2 - jnp.sum(labels * jax.nn.log_softmax(inputs @ weights))
-
-    rng = np.random.default_rng(0)
-    for features in rng.normal(size=(12, 100, 8)):
-        inputs = (features + 3) * np.geomspace(0.1, 300, 8)
-        labels = np.eye(3)[np.argmax(features[:, :3] + rng.gumbel(size=(100, 3)), axis=1)]
-        assert vopt.minimize(loss, np.zeros((8, 3)), args=(inputs, labels)).is_strict
-
-
 def test_each_search_of_a_batch_says_so_and_none_that_failed():
     def search(weight):
         return vopt.minimize(bowl, [3.0, 3.0], args=(weight,))

@@ -86,9 +86,7 @@ def begin(model: Model, is_from_zero: jax.Array) -> Newton:
 
 def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Array) -> jax.Array:
     within, residual, response = model.within, jnp.abs(newton.residual), newton.response
-    length = max_norm(newton.step)
-    # What is left of the start may be long too, but the quadratic model rises along it.
-    is_downhill = jnp.sum((model.gradient + newton.residual) * newton.step) < 0
+    length, is_downhill = max_norm(newton.step), jnp.sum(model.gradient * newton.step) < 0
     # No smaller residual could hide a long step, even at a condition number of 1/eps.
     is_exact = ~(residual > within.eps**1.5 * response).any()
     blur = _BLUR * max_norm(within.eps * within.unit / model.spacing)
