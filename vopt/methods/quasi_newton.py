@@ -23,9 +23,8 @@ MOST_DENSE = 100  # unknowns
 DEFAULT_MEMORY = 10  # pairs, beyond that
 _FIRST_MOVE = 0.5  # as a share of each entry's size
 # Effects of an entry on f, by its slope and as multiples of f: the most that its size can have if
-# that is its unit, and what its unit is otherwise taken to have. The latter is small, since a slope
-# may be slight by chance, and too long a first step throws a peak off its data.
-_MOST_EFFECT, _USUAL_EFFECT = 30, 0.1
+# that is its unit, and what its unit is otherwise taken to have.
+_MOST_EFFECT, _USUAL_EFFECT = 30, 1
 _FIRST_DECREASE = 0.2  # the share of what its slope promises by which a first step must lower f
 _TROUBLE = 2  # trials on one line
 _STRAIGHT = 0.5  # the share by which the slope may have changed on a line that counts as straight

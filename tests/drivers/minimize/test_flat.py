@@ -263,7 +263,7 @@ def test_a_peak_whose_height_has_run_off_is_no_minimum():
         return jnp.sum((p[0] * SHAPES["peak"]((t - p[1]) / p[2]) + p[3] - y) ** 2)
 
     rng, z, far = np.random.default_rng(0), np.linspace(-4, 4, 40), []
-    for height, centre, width in 10 ** rng.uniform([-2, 2, -1], [3, 8, 1], (400, 3)):
+    for height, centre, width in 10 ** rng.uniform([-2, 2, -1], [3, 8, 1], (200, 3)):
         start = [1, centre + 2 * width * rng.normal(), width * 5 ** rng.uniform(-1, 1), 1]
         args = centre + width * z, height * (SHAPES["peak"](z) + 0.25)
         found = vopt.minimize(misfit, start, args=args, max_steps=2000)

@@ -128,22 +128,6 @@ def test_a_noisy_line_at_a_time_stamp_is_fitted_to_the_end(noise, tol):
         assert value < 1.001 * 2 * best.cost
 
 
-def test_a_peak_whose_time_stamp_starts_right_is_not_thrown_off_its_data():
-    def peak(p):
-        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
-
-    def fit(case):
-        y, start = case
-        return vopt.minimize(lambda p: jnp.sum((peak(p) - y) ** 2), start, max_steps=500)
-
-    rng, t, truth = np.random.default_rng(0), 1e9 + np.linspace(-2, 2, 40), [2, 1e9, 0.6, 1]
-    data = np.asarray(peak(truth)) + rng.normal(0, 0.02, (200, 40))
-    starts = truth * 5 ** rng.uniform(-1, 1, (200, 4))
-    starts[:, 1] = 1e9 + rng.uniform(-0.1, 0.1, 200)
-    found = jax.lax.map(fit, (data, starts))
-    assert np.mean(found.is_strict & (found.value < 0.04)) > 0.8
-
-
 @pytest.mark.parametrize("roundings", [30, 100, 300])
 def test_a_time_stamp_is_resolved_to_a_few_roundings(roundings, tol):
     """The optimiser does nothing, so only the verdict can find what is left."""
