@@ -274,6 +274,29 @@ def test_a_peak_whose_height_has_run_off_is_no_minimum():
 
 
 @pytest.mark.slow
+def test_a_line_whose_height_has_run_off_is_no_minimum():
+    """Only height times width² then matters. Rounding leaves that valley a trace of curvature."""
+
+    def fit(case):
+        y, start, unit = case
+
+        def misfit(x):
+            height, centre, width, offset = x / unit
+            return jnp.sum((height / (1 + ((t - centre) / width) ** 2) + offset - y) ** 2)
+
+        return vopt.minimize(misfit, start * unit, max_steps=2000)
+
+    rng, t, count = np.random.default_rng(0), np.linspace(0, 4, 40), 3000
+    data = 2 / (1 + ((t - 2) / 0.4) ** 2) + rng.normal(1, 0.02, (count, 40))
+    starts, units = 10 ** rng.uniform(-2, 1, (count, 4)), 10 ** rng.uniform(-3, 3, (count, 4))
+    starts[:, 1] = rng.uniform(-1, 5, count)
+    found = jax.device_get(jax.lax.map(fit, (data, starts, units)))
+    is_far = abs(found.x / units)[:, 0] > 1e13
+    assert is_far.sum() > 500
+    assert np.mean(found.status[is_far] == Status.CONVERGED) < 0.005
+
+
+@pytest.mark.slow
 def test_the_jump_of_a_sharp_step_is_not_excused_as_rounding():
     """Its width may end near 0. Height and offset are linear, so they have a closed form."""
 

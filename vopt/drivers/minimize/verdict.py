@@ -37,6 +37,7 @@ class Verdict(NamedTuple):
     evaluations: jax.Array
     is_from_zero: jax.Array  # whether that solve is to have no arbitrary start
     is_strict: jax.Array  # whether one has undone such a start
+    has_run_off: jax.Array  # the unknowns that have, along a valley that one has shown
     narrowings: jax.Array
     most_reach: jax.Array  # of each unknown whose spacing has proved too wide
     onward: PyTree  # where a way down leads, or a kick from a minimum
@@ -50,7 +51,8 @@ def begin(search: Search) -> Verdict:
     is_asked = (search.status == AT_REST) | (search.status == STUCK)
     status = jnp.where(is_asked & ~search.history.has_minimum(), RUNNING, NOT_ASKED)
     zero, no, rank = jnp.int32(0), jnp.asarray(False), search.point.rank
-    return Verdict(status, zero, no, no, zero, search.most_reach, search.x, no, rank, zero - 1)
+    reach, none = search.most_reach, jnp.zeros_like(search.most_reach, bool)
+    return Verdict(status, zero, no, no, none, zero, reach, search.x, no, rank, zero - 1)
 
 
 def _is_smooth(model: Model, newton: Newton) -> jax.Array:
@@ -106,14 +108,16 @@ def _on_asymptote(model: Model, newton: Newton, approach: Point) -> jax.Array:
 def _has_run_off(model: Model, newton: Newton) -> jax.Array:
     """The unknowns that have grown by most of their digits, along a valley and not across it.
 
-    Only a slope drives a search along a valley, so this one is level only to rounding.
+    Only a slope drives a search along a valley, so this one is level only to rounding. It shows
+    as a move without curvature, or as the part of the arbitrary start that was not undone.
     """
     within = model.within
     growth = jnp.log(within.size / jnp.where(within.start != 0, abs(within.start), 1))
-    rates = newton.step * model.spacing / model.x  # of growth, along a move without curvature
+    rates = newton.step * model.spacing / model.x  # of growth, along the valley
     cosine = optax.losses.cosine_similarity(growth, rates / max_norm(rates))
-    is_along = (newton.status == CONCAVE) & (abs(cosine) > _ALIGNED) & ~within.has_vanished
-    return is_along & (growth > -KEPT_DIGITS * math.log(within.eps))
+    is_left = ~newton.is_from_zero & (newton.status != SHORT) & (newton.status != TOO_WIDE)
+    is_along = ((newton.status == CONCAVE) | is_left) & (abs(cosine) > _ALIGNED)
+    return is_along & (growth > -KEPT_DIGITS * math.log(within.eps)) & ~within.has_vanished
 
 
 def _is_lowest(model: Model, newton: Newton, search: Search) -> jax.Array:
@@ -148,7 +152,8 @@ def conclude(
 ) -> Verdict:
     is_valley = _is_level(model, newton, plan) | (search.status == STUCK)
     is_settled = (newton.status == SHORT) | (is_valley & ~_is_hazy(model, newton))
-    is_flat = rays.on_plateau | _has_run_off(model, newton)
+    has_run_off = _has_run_off(model, newton) | (newton.is_from_zero & verdict.has_run_off)
+    is_flat = rays.on_plateau | has_run_off
     is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
     is_vertex = ~model.is_free.any()
@@ -172,6 +177,7 @@ def conclude(
         evaluations=verdict.evaluations + newton.evaluations + rays.evaluations,
         is_from_zero=~is_too_wide,
         is_strict=is_strict,
+        has_run_off=has_run_off,
         narrowings=verdict.narrowings + is_too_wide,
         most_reach=jnp.minimum(verdict.most_reach, reach),
         onward=trees.ravel(model.point.x)[1](onward),
