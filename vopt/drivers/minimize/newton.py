@@ -136,8 +136,7 @@ def _advance(
 
     size = max_norm(residual)  # squares of residuals may leave the range of float32
     uphill = trees.once(residual / size)  # or XLA would divide by size·spacing, which may too
-    if metric is not None:
-        uphill = metric.times(uphill / model.spacing) / model.spacing
+    uphill = uphill if metric is None else metric.times(uphill / model.spacing) / model.spacing
     ahead = step - jnp.where(model.is_free, size * uphill, 0)
     uphill = jnp.where(model.is_free, uphill / max_norm(uphill), 0)
     overlap, square = (jnp.sum(uphill * (r / size)) for r in (before, residual))
@@ -152,9 +151,8 @@ def _advance(
     restarts = ~is_first & ~has_settled & (growth < _DECISIVE) & (jnp.abs(residual) <= error).all()
 
     # The metric's own step takes no product, and it too undoes the start only where f curves up.
-    if metric is not None:
-        arrives = ~is_first & ~newton.is_from_zero & (max_norm(ahead) <= model.short)
-        step, residual = trees.choose(arrives, (ahead, 0), (step, residual))
+    arrives = ~is_first & ~newton.is_from_zero & (max_norm(ahead) <= model.short)
+    step, residual = trees.choose(arrives & (metric is not None), (ahead, 0), (step, residual))
 
     # A later move without upward curvature has hardly any downward. A gradient step adds to it.
     # The opposite move may be blocked by a constraint, so it is taken only if the slope demands it.

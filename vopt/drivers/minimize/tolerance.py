@@ -21,6 +21,7 @@ from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
 _DISTINCT = 64  # the factor by which x or f must stand out from what the slopes say is left to go
+_DWARFING = 64  # the factor by which one unknown's way must exceed a typical one to be left out
 _DEPTH = 2.0**-104  # the most share of its fall at which f counts as 0; x has then lost 16 digits
 FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
@@ -88,7 +89,7 @@ def _longest_way(way: jax.Array, size: jax.Array, tol: Scalar) -> jax.Array:
     """Of any unknown, in a common unit. One that dwarfs the others is no measure of them."""
     lengths, longest = jnp.maximum(jnp.abs(way), size), max_norm(way)
     typical = jnp.exp(jnp.log(lengths).mean(where=lengths > 0))
-    return jnp.fmin(longest, jnp.maximum(_DISTINCT * typical, tol * longest))
+    return jnp.fmin(longest, jnp.maximum(_DWARFING * typical, tol * longest))
 
 
 def at(
@@ -102,11 +103,13 @@ def at(
     """`start` is x0 and f there. Without a metric, unknowns share a unit up to `most_reach`."""
     x, x0 = trees.as_vector(point.x), trees.as_vector(start[0])
     size, fall = jnp.abs(x), jnp.abs(start[1] - point.value).astype(x.dtype)
-    value, reach = jnp.abs(point.value).astype(x.dtype), _longest_way(x - x0, size, tol)
+    value = jnp.abs(point.value).astype(x.dtype)
     slope = jnp.abs(trees.as_vector(objective.uphill(point.x, point.grad)))
     effect, eps = jnp.sum(slope * size), trees.precision((point.x, point.value))
     scale, least, blur = fall, fall, _ROUNDINGS * eps * effect
-    if metric is not None:
+    if metric is None:
+        reach = _longest_way(x - x0, size, tol)
+    else:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
         if metric.is_dense:
             # Neither a far start nor a far origin may loosen the test, so the nearer one counts.
