@@ -36,6 +36,9 @@ FAMILIES = {
     "saturation": Family(lambda t, a, k, c: a * t / (k + t) + c, (2, 1, 0.5)),
     "power": Family(lambda t, a, k, c: a * t**k + c, (1, 0.5, 1)),
     "line": Family(lambda t, a, c, w: a / (1 + ((t - c) / w) ** 2), (2, 2, 0.4), 1),
+    "raised line": Family(
+        lambda t, a, c, w, b: a / (1 + ((t - c) / w) ** 2) + b, (2, 2, 0.4, 1), 1
+    ),
     "growth": Family(lambda t, a, c, k: a * jax.nn.sigmoid(k * (t - c)), (2, 2, 3), 1),
     "peak": Family(lambda t, a, c, w, b: a * jnp.exp(-(((t - c) / w) ** 2)) + b, (2, 2, 0.6, 1), 1),
     "step": Family(lambda t, a, c, w, b: a * jnp.tanh((t - c) / w) + b, (2, 2, 0.6, 1), 1),
@@ -49,6 +52,17 @@ FAMILIES = {
     "ratio": Family(lambda t, a, b, c: a * t / (b + c * t), (2, 1, 1)),
     "hinge": Family(lambda t, a, b, c: a * t + c + jax.nn.relu(b - 2), (1, 1, 1)),
     "two gains": Family(lambda t, a, b, c, d: a * b * t + c * d, (1, 1, 1, 1)),
+}
+# No rule or constant of `minimize` may be chosen with these in view.
+HELD_OUT = {
+    "Hill": Family(lambda t, a, k, n, b: a / (1 + (k / t) ** n) + b, (2, 1.5, 3, 0.5)),
+    "Gompertz": Family(lambda t, a, c, k: a * jnp.exp(-jnp.exp(k * (c - t))), (2, 1.5, 2), 1),
+    "Arrhenius": Family(lambda t, a, e, b: a * jnp.exp(-e / t) + b, (2, 1, 0.5)),
+    "stretched": Family(lambda t, a, k, n: a * jnp.exp(-((k * t) ** n)), (2, 1, 0.7)),
+    "ringing": Family(lambda t, a, k, w: a * jnp.exp(-k * t) * jnp.cos(w * t), (2, 0.5, 3)),
+    "arctangent": Family(lambda t, a, c, w, b: a * jnp.arctan((t - c) / w) + b, (1, 2, 0.4, 2), 1),
+    "soliton": Family(lambda t, a, c, w: a / jnp.cosh((t - c) / w), (2, 2, 0.4), 1),
+    "two rates": Family(lambda t, a, k, m: a * jnp.exp(-(k + m) * t), (2, 0.5, 0.5)),
 }
 
 
@@ -113,14 +127,19 @@ def _said(status: int, is_strict: bool) -> str:
     return name if status else f"{name}, {'strict' if is_strict else 'not strict'}"
 
 
-def run(out: Path) -> None:
+def _count(name: str, families: dict[str, Family]) -> None:
     counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for dtype in np.float64, np.float32:
-        for family in FAMILIES.values():
+        for family in families.values():
             cases = draw(family, dtype, SEED)
             found = search(family, cases)
             ends = zip(found.status, found.is_strict, judge(family, cases, found.x), strict=True)
             for status, is_strict, kind in ends:
                 counts[f"{dtype.__name__}: {_said(status, is_strict)}"][kind] += 1
     rows = [{"status": said} | {k: counts[said][k] for k in KINDS} for said in sorted(counts)]
-    show(f"Where {CASES * len(FAMILIES):,} fits end in each dtype", rows)
+    show(f"Where {CASES * len(families):,} fits of {name} curves end in each dtype", rows)
+
+
+def run(out: Path) -> None:
+    _count("tuned", FAMILIES)
+    _count("held-out", HELD_OUT)
