@@ -79,6 +79,51 @@ def test_inside_masked_and_partition(name):
 
 
 @every_transform
+def test_inside_flatten(name):
+    """`run` gives `value_fn` the flat vector in the parameters' form."""
+    path = vopt.run(loss, start(), optax.flatten(built(name)), STEPS)
+    expected, state = alone(name, start())
+    close(path.x, expected)
+    close(vopt.eval_params(path.state, path.x), vopt.eval_params(state, expected))
+
+
+@pytest.mark.parametrize(
+    "params", [0.5, np.ones((3, 1)), {"a": np.ones((2, 2), np.float32), "b": np.ones(1)}]
+)
+def test_the_reported_point_of_a_flattened_method_has_the_parameters_form(params):
+    params = jax.tree.map(jnp.array, params)
+    averaging = optax.contrib.schedule_free_sgd(0.1)
+    for optimizer in built("momentum"), built("proximal"), averaging:
+        runs = train(optax.flatten(optimizer), params), train(optimizer, params)
+        found, expected = (vopt.eval_params(state, x) for x, state in runs)
+        chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
+        close(found, expected, rtol=1e-5)
+
+
+def test_leaves_that_ride_along_are_not_flattened():
+    optimizer = optax.flatten(built("momentum"))
+    path = vopt.run(lambda x: loss(x[0]), (start(), jnp.tanh), optimizer, STEPS)
+    y, passenger = vopt.eval_params(path.state, path.x)
+    expected, state = alone("momentum", start())
+    close(y, vopt.eval_params(state, expected))
+    assert passenger is jnp.tanh
+
+
+def test_a_flattened_prox_has_the_penalty_of_the_whole_vector():
+    optimizer = vopt.momentum(0.8, 0.1, nesterov=True, prox=vopt.geometry.group_l1(0.2, axis=0))
+    path = vopt.run(loss, start(), optax.flatten(optimizer), STEPS, reported=True)
+    y = vopt.eval_params(path.state, path.x)
+    assert_allclose(path.values[-1], loss(y) + 0.2 * np.linalg.norm([*y["u"], y["v"]]))
+
+
+@pytest.mark.parametrize("name", ["momentum", "proximal"])
+def test_a_part_that_is_flattened_has_no_reported_point(name):
+    optimizer = optax.masked(optax.flatten(built(name)), {"u": True, "v": False})
+    with pytest.raises(ValueError, match="flatten around all of them"):
+        vopt.eval_params(optimizer.init(start()), start())
+
+
+@every_transform
 def test_inside_inject_hyperparams(name):
     params, state = train(optax.inject_hyperparams(TRANSFORMS[name])(), start())
     assert state.hyperparams.keys() == defaults(name).keys()

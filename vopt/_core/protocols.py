@@ -10,7 +10,7 @@ from typing import Protocol, Self, runtime_checkable
 import jax
 import optax
 
-from vopt._core import trees
+from vopt._core import trees, views
 from vopt._core.types import PyTree
 
 # An extra argument of `update`. It is called with each proximal map and the part of the parameters
@@ -121,8 +121,8 @@ def skips_bad_gradients(state: PyTree) -> bool:
 
 def _average(state: optax.contrib.ScheduleFreeState, params: PyTree) -> PyTree:
     """optax's schedule-free methods take their gradient between this point and another."""
-    average = optax.contrib.schedule_free_eval_params(state, trees.mask_like(params, state.z))
-    return trees.cast_like(trees.unmask(average, params), params)
+    average = optax.contrib.schedule_free_eval_params(state, views.like(state.z, params))
+    return trees.cast_like(views.whole(average, params), params)
 
 
 def reporters(state: PyTree) -> list[PyTree]:

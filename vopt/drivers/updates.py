@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import programs, protocols, trees
+from vopt._core import programs, protocols, trees, views
 from vopt._core.protocols import ChecksStart, Penalised, implementing
 from vopt._core.types import Objective, Optimizer, PyTree
 from vopt.drivers import host
@@ -23,8 +23,8 @@ def update(
     """The next point and state, with the extra arguments that optax's transforms ask for."""
 
     def value_fn(params: PyTree) -> jax.Array:
-        # Inside `masked` or `partition` a transform sees a part of x; the rest is held fixed.
-        return f(trees.unmask(params, x))
+        # Inside a wrapper a transform may see only a part of x; the rest is held fixed.
+        return f(views.whole(params, x))
 
     # `MultiSteps` takes extra arguments, though its class does not say so.
     if not isinstance(optimizer, optax.MultiSteps):
@@ -47,7 +47,7 @@ def penalty(f: Objective, optimizer: Optimizer, x: PyTree, state: PyTree) -> jax
 
     def note(prox: Prox, part: PyTree) -> Prox:
         # A wrapper may trace the same map twice.
-        parts[jax.tree.structure(part)] = prox.penalty, trees.mask_like(point, part)
+        parts[jax.tree.structure(part)] = prox.penalty, views.like(part, point)
         return prox
 
     update(f, optimizer, x, state, value, trees.zeros_like(x), **{protocols.PROX_HOOK: note})

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import extras, trees
+from vopt._core import extras, trees, views
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree
 from vopt._core.vectors import dot, max_norm
@@ -45,7 +45,7 @@ class AdaptiveState(NamedTuple):
     search: Search
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return trees.unmask(self.line.origin, params)
+        return views.whole(self.line.origin, params)
 
 
 class AdaptiveManifoldState(AdaptiveState):
@@ -58,7 +58,7 @@ class AdaptiveManifoldState(AdaptiveState):
         return True
 
     def true_gradient(self, grads: PyTree) -> PyTree:
-        return trees.unmask(self.line.gradient, grads)
+        return views.whole(self.line.gradient, grads)
 
 
 def _observe(

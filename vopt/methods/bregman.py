@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from vopt._core import checks, extras, programs, trees
+from vopt._core import checks, extras, programs, trees, views
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar, TimeFunction
 from vopt._core.vectors import max_norm
@@ -30,7 +30,7 @@ class BregmanState(NamedTuple):
         return True
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return trees.unmask(self.y, params)
+        return views.whole(self.y, params)
 
 
 def _check_scaling(alpha: TimeFunction, beta: TimeFunction, h: Scalar) -> None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import checks, extras, trees
+from vopt._core import checks, extras, trees, views
 from vopt._core.pickling import picklable
 from vopt._core.protocols import MOST_NOISE
 from vopt._core.trees import as_vector, once
@@ -48,7 +48,7 @@ class QuasiNewtonState(NamedTuple):
     metric: InverseHessian
 
     def reported_point(self, params: PyTree) -> PyTree:
-        origin = trees.cast_like(trees.unmask(self.line.origin, params), params)
+        origin = trees.cast_like(views.whole(self.line.origin, params), params)
         return optax.tree.where(self.count == 0, params, origin)
 
     def newton_step(self) -> jax.Array:

@@ -1,8 +1,6 @@
 """Which point of a method to report."""
 
-import jax
-
-from vopt._core import protocols, trees
+from vopt._core import protocols, trees, views
 from vopt._core.types import PyTree
 
 
@@ -29,9 +27,4 @@ def eval_params(state: PyTree, params: PyTree) -> PyTree:
 
 def behind(lead: PyTree, params: PyTree) -> PyTree:
     """params − lead, where a masked part of `lead` counts as 0."""
-    return jax.tree.map(
-        lambda ahead, x: x if trees.is_gap(ahead) else trees.subtract(x, ahead),
-        lead,
-        params,
-        is_leaf=trees.is_gap,
-    )
+    return views.whole(trees.subtract(views.like(lead, params), lead), params)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vopt._core import trees
+from vopt._core import trees, views
 from vopt._core.protocols import PROX_HOOK
 from vopt._core.types import PyTree, Scalar
 from vopt.geometry import manifolds
@@ -52,10 +52,10 @@ class ConstrainedState(NamedTuple):
         return True
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return trees.unmask(self.point, params)
+        return views.whole(self.point, params)
 
     def true_gradient(self, grads: PyTree) -> PyTree:
-        return trees.unmask(self.descent, grads)
+        return views.whole(self.descent, grads)
 
 
 class ProximalState(ConstrainedState):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from vopt._core import checks, extras, trees
+from vopt._core import checks, extras, trees, views
 from vopt._core.pickling import picklable
 from vopt._core.types import Objective, PyTree, Scalar
 from vopt._core.vectors import dot
@@ -43,7 +43,7 @@ class MirrorWWJState(NamedTuple):
         return True
 
     def reported_point(self, params: PyTree) -> PyTree:
-        return trees.unmask(self.y, params)
+        return views.whole(self.y, params)
 
 
 def _step_in_mirror(
