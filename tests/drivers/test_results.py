@@ -38,6 +38,7 @@ def hopeless(x, case):
         (lambda: vopt.minimize(hopeless, -1.0, args=(0,)), "not finite at the start"),
         (lambda: vopt.minimize(hopeless, 0.0, args=(1,)), "fell without bound"),
         (lambda: vopt.minimize(hopeless, 1.0, args=(2,)), "edge of f's domain"),
+        (lambda: vopt.minimize(hopeless, 0.0, args=(1,), max_steps=2), "Raise max_steps"),
         (lambda: vopt.run(jnp.square, 1.0, vopt.momentum(0, 100.0), 999), "smaller h"),
         (lambda: vopt.run(jnp.log, -1.0, vopt.momentum(0, 1.0), 9), "not finite at the start"),
         (lambda: vopt.run(jnp.log, 0.5, vopt.momentum(0, 1.0), 9), "Update 1 .* domain"),

@@ -14,6 +14,10 @@ NOT_STRICT = (
     "Nothing lower was found, but f was not shown to curve upward in every direction, so other x "
     "may be as good. In a fit, check that the data determine every unknown."
 )
+OUT_OF_STEPS = (
+    "The steps ran out, and x is the best point so far. Raise max_steps, or go on from x. If that "
+    "gains little, f is badly scaled, or falls towards an asymptote."
+)
 _FAR_FALL = 1e3  # a run whose f has fallen to this many times its first size has no floor
 
 

@@ -47,7 +47,10 @@ def _unlabelled(leaf: PyTree) -> PyTree:
         return leaf
     try:
         array = np.asarray(leaf.to_numpy())
-        return array if array.dtype.kind in "biufc" else array.astype(float)
+        if array.dtype.kind in "iu":  # without x64, JAX would wrap those that need 64 bits
+            fits = (array == array.astype(jax.dtypes.canonicalize_dtype(array.dtype))).all()
+            return array if fits else array.astype(float)
+        return array if array.dtype.kind in "bfc" else array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"A {type(leaf).__name__} in args must hold numbers: {error}") from error
 

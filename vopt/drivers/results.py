@@ -97,6 +97,8 @@ def _advice(result: "Trajectory | Solution") -> str:
         return advice.for_noise(eps)
     if result.status == Status.CONVERGED:
         return "" if result.is_strict is None or result.is_strict else advice.NOT_STRICT
+    if result.status == Status.MAX_STEPS:
+        return advice.OUT_OF_STEPS
     x, gradient = (
         [np.abs(np.asarray(leaf, complex)) for leaf in jax.tree.leaves(tree) if _is_concrete(leaf)]
         for tree in (result.x, result.gradient)

@@ -2,8 +2,6 @@
 
 import contextlib
 import functools
-import numbers
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -29,7 +27,7 @@ _OPTAX_BOXES: dict[ProximalMap, Callable[..., Bounds]] = {
 
 
 class Box(NamedTuple):
-    """Both sides, each with the structure, shapes and dtypes of x."""
+    """Both sides. The methods need them as `fit` gives them, in the shapes and dtypes of x."""
 
     low: PyTree
     high: PyTree
@@ -80,9 +78,12 @@ def _match(
     if trees.is_gap(x):
         return x
     if isinstance(side, dict) and isinstance(x, dict):
+        if unknown := [key for key in side if key not in x]:
+            raise ValueError(f"x has no key {unknown[0]!r}.")
         side = dict.fromkeys(x, np.array(absent)) | side
     elif isinstance(x, tuple) and getattr(side, "shape", ()) == (len(x),):
-        side = type(x)(side) if all(getattr(part, "shape", 1) == () for part in x) else side
+        are_scalars = all(getattr(part, "shape", 1) == () for part in x)
+        side = jax.tree.unflatten(jax.tree.structure(x), side) if are_scalars else side
     if jax.tree_util.all_leaves([side]) or jax.tree_util.all_leaves([x]):
         return jax.tree.map(lambda leaf: combine(_as_array(side), leaf), x)  # type: ignore[arg-type]
     inner = functools.partial(_match, combine, absent)
@@ -103,11 +104,12 @@ def fit(bounds: Bounds, x: PyTree) -> Box:
         ) from error
 
 
-def _check_not_empty(low: PyTree, high: PyTree) -> None:
-    def is_interval(a: jax.typing.ArrayLike, b: jax.typing.ArrayLike) -> bool:
-        a, b = np.asarray(a), np.asarray(b)
-        return bool(((a <= b) & (a < np.inf) & (b > -np.inf)).all())
+def is_interval(low: jax.typing.ArrayLike, high: jax.typing.ArrayLike) -> bool:
+    low, high = np.asarray(low), np.asarray(high)
+    return bool(((low <= high) & (low < np.inf) & (high > -np.inf)).all())
 
+
+def _check_not_empty(low: PyTree, high: PyTree) -> None:
     if isinstance(low, dict) and isinstance(high, dict):
         for key in low | high:
             _check_not_empty(low.get(key, np.array(-np.inf)), high.get(key, np.array(np.inf)))
@@ -139,48 +141,6 @@ def read(low: PyTree, high: PyTree) -> Bounds:
     if not checks.is_traced(low, high):
         _check_not_empty(low, high)
     return low, high
-
-
-def _is_pair(node: PyTree) -> bool:
-    is_two = (isinstance(node, tuple | list) or getattr(node, "ndim", 0) == 1) and len(node) == 2
-    return is_two and all(end is None or isinstance(end, numbers.Real) for end in node)
-
-
-def sides(bounds: PyTree, depth: int) -> Bounds:
-    """Low and high, from any form of `bounds=`. The user's call is `depth` calls above this."""
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # as SciPy's class has them
-        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
-    if isinstance(bounds, dict):
-        parts = {
-            key: (None, None) if part is None else sides(part, depth + 2)
-            for key, part in bounds.items()
-        }
-        low, high = ({key: pair[i] for key, pair in parts.items()} for i in (0, 1))
-        return low, high
-    is_sequence = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) == 2
-    if is_sequence and len(bounds) and all(map(_is_pair, bounds)):
-        by_pairs = [low for low, _ in bounds], [high for _, high in bounds]
-        ends = np.array(bounds, float)  # with NaN for None
-        is_two = len(bounds) == 2 and not isinstance(bounds, np.ndarray)
-        may_be_sides = is_two and (isinstance(bounds, tuple) or isinstance(bounds[0], np.ndarray))
-        if not may_be_sides:
-            return tuple(bounds[0]) if len(bounds) == 1 else by_pairs  # as SciPy spreads one pair
-        is_unclear = isinstance(bounds, list) or all(isinstance(pair, tuple) for pair in bounds)
-        if is_unclear and not (ends[:, 0] > ends[:, 1]).any():
-            if (ends[0] > ends[1]).any():
-                return by_pairs
-            if ends[0, 1] != ends[1, 0]:
-                warnings.warn(
-                    f"bounds={bounds} is read as (low, high), and not as a pair for each unknown. "
-                    "To be clear, pass a list of tuples for pairs, or a tuple of two arrays.",
-                    stacklevel=depth + 1,
-                )
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(
-            "bounds must be a tuple (low, high), each a number, None, or shaped as x0 is. Or pass "
-            "a list with one pair for each unknown, a dict of bounds, or a scipy.optimize.Bounds."
-        )
-    return bounds[0], bounds[1]
 
 
 def _clip(low: PyTree, high: PyTree, x: PyTree, step: Scalar) -> PyTree:

@@ -14,6 +14,7 @@ from vopt._core.trees import as_vector, once
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import dot, max_norm, sum_norm
 from vopt.geometry import boxes
+from vopt.geometry.bounds import sides
 from vopt.geometry.boxes import Bounds, Box
 from vopt.methods import line_search, secant
 from vopt.methods.line_search import Search, Trial
@@ -236,7 +237,7 @@ def quasi_newton(
         [0.5  0.25]
     """
     memory = None if memory is None else checks.whole("memory", memory, 1)
-    bounds = None if bounds is None else boxes.read(*boxes.sides(bounds, depth=3))
+    bounds = None if bounds is None else boxes.read(*sides(bounds, depth=3))
 
     def init(params: PyTree) -> QuasiNewtonState:
         dtype, unknowns = trees.real_dtype(params), trees.count_reals(params)

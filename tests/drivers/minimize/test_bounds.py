@@ -1,5 +1,6 @@
 """`minimize` in a box, against closed forms and SciPy."""
 
+import collections
 import warnings
 from functools import partial
 
@@ -59,6 +60,7 @@ def test_an_entropy_that_has_no_gradient_on_the_bound():
         {"bounds": ((0, 1), None)},
         {"bounds": [(None, None), (1, None)]},
         {"bounds": np.array([[0, 2], [1, 3]])},
+        {"bounds": jnp.array([[0, 2], [1, 3]])},
         {"bounds": Bounds([0, 1], np.inf)},
     ],
 )
@@ -70,14 +72,59 @@ def test_two_pairs_keep_their_meaning_and_warn_where_it_is_in_doubt():
     def solve(bounds, x0=(3, 3)):
         return vopt.minimize(lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2, x0, bounds=bounds).x
 
-    for unclear in ((0, 2), (0.5, 3)), [np.array([0, 2]), np.array([0.5, 3])]:
+    for unclear in [
+        ((0, 2), (0.5, 3)),
+        ((0, jnp.array(2)), (0.5, 3)),
+        [np.array([0, 2]), np.array([0.5, 3])],
+        [jnp.array([0, 2]), jnp.array([0.5, 3])],
+    ]:
         with pytest.warns(UserWarning, match="list of tuples") as caught:
             assert_allclose(solve(unclear), [0.5, 2])
         assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="list of tuples"):
+        assert_allclose(solve([(0, 2), None]), [1, 2])
+    with pytest.warns(UserWarning, match="list of tuples"):
+        assert_allclose(jax.jit(lambda end: solve(((0, end), (0.5, 3))))(2.0), [0.5, 2])
+    with pytest.warns(UserWarning, match="list of tuples") as caught:
+        vopt.quasi_newton(bounds={"a": ((0, 2), (0.5, 3))})
+    assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert_allclose(solve([(0, 2), (0.5, 3)]), [1, 1])
         assert_allclose(solve(((2, 3), (0, 0.5))), [2, 0.5])  # as (low, high) it would be empty
         assert_allclose(solve(((2, 0), (3, 0.5))), [2, 0.5])  # and this one as pairs
+        assert_allclose(solve(((2, np.inf), (0, np.inf))), [2, 1])  # no x lies above infinity
+        assert_allclose(solve(((2, None), (None, 0))), [2, 0], atol=1e-9)  # both readings agree
+
+
+Pair = collections.namedtuple("Pair", "a b")
+
+
+@pytest.mark.parametrize("number", [float, np.float32, np.array, jnp.array])
+@pytest.mark.parametrize("x0", [[3, 3], [3, 3, 3], (3, 3), Pair(3, 3)])
+def test_the_ends_of_pairs_may_be_any_kind_of_number(number, x0):
+    def f(x):
+        return sum((entry - 1) ** 2 for entry in x)
+
+    bounds = [(0, number(0.5)), (number(2), None), (None, None)][: len(x0)]
+    assert_allclose(vopt.minimize(f, x0, bounds=bounds).x, [0.5, 2, 1][: len(x0)])
+
+
+def test_the_end_of_a_pair_may_be_traced():
+    def solve(high):
+        bounds = [(0, high), (1.1, None)]
+        return vopt.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.3, 3], bounds=bounds).x
+
+    assert_allclose(jax.vmap(solve)(jnp.array([0.2, 5])), [[0.2, 1.1], [1, 1.1]], rtol=1e-12)
+    assert_allclose(jax.jacfwd(solve)(0.5), [1, 0], atol=1e-12)
+
+
+def test_a_series_of_large_integers_does_not_wrap():
+    stamps = pd.Series([3_000_000_000, 5_000_000_000])
+    with jax.enable_x64(False):
+        found = vopt.minimize(lambda x, t: jnp.sum((x - t / 1e9) ** 2), 0.0, args=(stamps,))
+        path = vopt.run(lambda x, i: x[i].sum(), [1, 2], optax.sgd(1), 0, args=(pd.Series([1]),))
+    assert_allclose(found.x, 4, rtol=1e-3)
+    assert path.values[0] == 2  # small ones still index
 
 
 @pytest.mark.parametrize("bounds", [{"u": (2, None), "v": (None, 0)}, ({"u": 2}, {"v": 0})])
@@ -88,7 +135,7 @@ def test_a_dict_bounds_some_keys_and_f_takes_what_scipy_does(bounds):
     data = pd.Series([0.5]), pd.DataFrame({"a": [9, 2], "b": [True, False]})
     found = vopt.minimize(f, dict.fromkeys("uvw", 5.0), bounds=bounds, args=data)
     chex.assert_trees_all_close(found.x, {"u": 2.0, "v": 0.0, "w": 1.0})
-    with pytest.raises(ValueError, match="do not fit x"):
+    with pytest.raises(ValueError, match="x has no key 'v'"):
         vopt.minimize(f, {"u": 1.0}, bounds=bounds, args=data)
 
 

@@ -15,6 +15,7 @@ from vopt.drivers.minimize import capturing, descent, objectives, search
 from vopt.drivers.objective import Loss
 from vopt.drivers.results import Solution
 from vopt.geometry import boxes, manifolds
+from vopt.geometry.bounds import sides
 from vopt.geometry.boxes import Bounds
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.manifolds import Manifold
@@ -26,7 +27,7 @@ from vopt.methods.quasi_newton import quasi_newton
 def _default_method(constraint: Constraint | None) -> Optimizer:
     bounds = boxes.bounds_of(constraint)
     if constraint is None or bounds is not None:
-        return quasi_newton(bounds=bounds)
+        return quasi_newton(bounds=bounds and boxes.Box(*bounds))
     return adaptive_within(constraint)
 
 
@@ -89,6 +90,7 @@ def minimize(
         optimizer: Any optax transform. The default is `quasi_newton`, or `adaptive_momentum`
             on a manifold and with a prox other than a box.
         args: Further arguments of f. A pandas Series or DataFrame arrives as a plain array.
+            To keep the names of the columns, pass dict(frame).
         prox: A function prox(x, step), such as those of `vopt.geometry`, to minimise f + r.
             The solution is feasible, and its value includes r unless prox is a plain function.
         manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.
@@ -117,7 +119,7 @@ def minimize(
     x0 = loss.x0
     if bounds is not None and (prox is not None or manifold is not None):
         raise ValueError("bounds together with prox or manifold is not supported. Choose one.")
-    prox = boxes.recognised(prox) if bounds is None else boxes.box(*boxes.sides(bounds, depth=2))
+    prox = boxes.recognised(prox) if bounds is None else boxes.box(*sides(bounds, depth=2))
     constraint = choose(prox, manifold)
     optimizer = _default_method(constraint) if optimizer is None else optimizer
     checks.transform("optimizer", optimizer)
