@@ -179,7 +179,7 @@ def adaptive_momentum(
     coefficients of the last update, which differentiation treats as constants.
 
     Args:
-        prox: A proximal map. The method is then FISTA, with η from the curvature along each move,
+        prox: A proximal map. The method is then FISTA, with η from the curvature seen in each move,
             and μ = 1 except at a restart.
         manifold: A `vopt.geometry.Manifold`, on which lines are retractions.
 

@@ -27,7 +27,7 @@ from vopt.methods.stepper import (
 _GROWTH = 1.2, 100  # of η per update: the usual, and the most
 _FAR_TOO_SMALL = 20  # η grows faster if the best step is this many times longer
 _SHRINKING = 0.1, 0.5  # the range of the factor on η after a move that is taken back
-_UNSTABLE = 2  # η times the curvature along a move, beyond which the move is taken back
+_UNSTABLE = 2  # η times the Lipschitz constant that a move shows, beyond which it is taken back
 _ROUNDINGS = 1000  # a rise in f of fewer roundings than this is taken for noise
 
 
@@ -65,8 +65,10 @@ def _judge(
     noise = _ROUNDINGS * eps * jnp.abs(last.value)
     above = now.value - last.value - dot(move, last.gradient) - noise
     is_real = (unit > eps ** (1 / 3) * max_norm(last.x)) | (above > most_noise)
-    steepest = jnp.maximum(curvature, jnp.where(is_real, 2 * above * eta / unit / unit, 0))
-    accepted = (steepest <= _UNSTABLE * square) & jnp.isfinite(change) & jnp.isfinite(now.value)
+    # The gradient's whole change counts: a move that just grazes a wall bends little along itself.
+    by_value = jnp.where(is_real, 2 * above * eta / unit / unit, 0)
+    steepest = jnp.maximum(jnp.sqrt(change * square), by_value)
+    accepted = (steepest <= _UNSTABLE * square) & jnp.isfinite(now.value)
 
     best = jnp.where(change > 0, jnp.abs(curvature) / change, jnp.inf)  # as a multiple of η
     factor = jnp.minimum(

@@ -247,3 +247,16 @@ def test_counts_of_zero_on_the_simplex(counts):
     found = vopt.minimize(lambda p: -xlogy(counts, p).sum(), np.full(6, 1 / 6), prox=simplex)
     assert found.status == Status.CONVERGED
     assert_allclose(found.x, counts / counts.sum(), atol=1e-6)
+
+
+def test_an_entropy_on_the_simplex_is_not_thrown_back_by_its_walls(tol):
+    """Its slope is vertical at 0, and the least of these probabilities is about 1e-5."""
+
+    def f(p, energies):
+        return jnp.sum(xlogy(p, p) + p * energies)
+
+    simplex = optax.projections.projection_simplex
+    for energies in np.random.default_rng(0).uniform(0, 10, (12, 30)):
+        found = vopt.minimize(f, np.ones(30) / 30, args=(energies,), prox=simplex, max_steps=30_000)
+        assert found.status == Status.CONVERGED
+        assert_allclose(found.x, jax.nn.softmax(-energies), atol=10 * tol)
