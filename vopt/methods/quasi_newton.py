@@ -12,20 +12,17 @@ from vopt._core.pickling import picklable
 from vopt._core.protocols import MOST_NOISE
 from vopt._core.trees import as_vector, once
 from vopt._core.types import PyTree, Scalar
-from vopt._core.vectors import dot, max_norm, sum_norm
+from vopt._core.vectors import dot, sum_norm
 from vopt.geometry import boxes
 from vopt.geometry.bounds import sides
 from vopt.geometry.boxes import Bounds, Box
-from vopt.methods import line_search, secant
+from vopt.methods import first_step, line_search, secant
 from vopt.methods.line_search import Search, Trial
 from vopt.methods.secant import InverseHessian
 
 MOST_DENSE = 100  # unknowns
 DEFAULT_MEMORY = 10  # pairs, beyond that
-_FIRST_MOVE = 0.5  # as a share of each entry's size
-# Effects of an entry on f, by its slope and as multiples of f: the most that its size can have if
-# that is its unit, and what its unit is otherwise taken to have.
-_MOST_EFFECT, _USUAL_EFFECT = 30, 1
+_MOST_GUESSES = 8  # at the units, for the first step
 _FIRST_DECREASE = 0.2  # the share of what its slope promises by which a first step must lower f
 _TROUBLE = 2  # trials on one line
 _STRAIGHT = 0.5  # the share by which the slope may have changed on a line that counts as straight
@@ -72,25 +69,6 @@ class BoundedQuasiNewtonState(QuasiNewtonState):
     is_constrained = True
 
 
-def _starting_scaling(x: jax.Array, value: jax.Array, grad: jax.Array, is_dense: bool) -> jax.Array:
-    """A diagonal for the first step, which takes the size of each entry of x for its unit."""
-    size, slope = jnp.abs(x), jnp.abs(grad)
-    if not is_dense:
-        # Among many entries some are small by chance. Those that are small by their unit have
-        # a large gradient, so the sizes count as far as the two go together.
-        known = (size > 0) & (slope > 0)
-        logs = [jnp.log(jnp.where(known, v, 1)) for v in (size, slope)]
-        spread = jnp.where(known, logs[0] - jnp.mean(logs[0], where=known), 0)
-        power = jnp.nan_to_num(-jnp.sum(spread * logs[1]) / jnp.sum(spread**2)).clip(0, 1)
-        size = jnp.where(size > 0, max_norm(size) * (size / max_norm(size)) ** power, 0)
-    size = jnp.where(size > 0, size, jnp.where(max_norm(size) > 0, max_norm(size), 1))
-    # An entry such as a time stamp is far larger than its unit, which then shows in its slope.
-    is_offset = (size * slope > _MOST_EFFECT * jnp.abs(value)) & (value != 0)
-    size = jnp.where(is_offset, _USUAL_EFFECT * jnp.abs(value) / slope, size)
-    effect = max_norm(size * slope)
-    return _FIRST_MOVE * size * (size / jnp.where(effect > 0, effect, 1))
-
-
 def _curvature_correction(trial: Trial, value: jax.Array, line: Line, eps: float) -> jax.Array:
     """Biggs's factor for y, from the mean curvature along the step to a cubic's at its end."""
     factor = 6 * (trial.t * trial.slope - trial.rise) / (trial.t * (1 + trial.slope)) - 2
@@ -124,6 +102,24 @@ def _observe(
     return trial._replace(rise=jnp.where(is_wild, jnp.maximum(rise, 0), rise))
 
 
+def _guess_again(
+    state: QuasiNewtonState, here: Line, box: Box | None
+) -> tuple[jax.Array, QuasiNewtonState]:
+    """Whether the first line has to be drawn anew, and the state with the units for that."""
+    line, H, no = state.line, state.metric, jnp.asarray(False)
+    if not H.is_dense:  # among many entries, some slopes vanish by chance
+        return no, state
+
+    def guess() -> tuple[jax.Array, jax.Array]:
+        free = line.gradient if box is None else box.projected_gradient(line.origin, line.gradient)
+        x, grad, *trial = map(as_vector, (line.origin, free, here.origin, here.gradient))
+        return first_step.second_guess(H.profile, x, line.value, grad, *trial)
+
+    is_first = H.is_blank & (line.decrease > 0) & (state.search.trials < _MOST_GUESSES)
+    is_wrong, profile = jax.lax.cond(is_first, guess, lambda: (no, H.profile))
+    return is_wrong, state._replace(metric=H._replace(profile=profile))
+
+
 def _learn(
     state: QuasiNewtonState, here: Line, trial: Trial, box: Box | None, done: jax.Array, eps: float
 ) -> InverseHessian:
@@ -147,7 +143,7 @@ def _learn(
     profile, factor = jax.lax.cond(
         done & has_no_new_pair & state.metric.is_blank,
         lambda: (
-            _starting_scaling(x, here.value, as_vector(free_gradient), H.is_dense),
+            first_step.guess(x, here.value, as_vector(free_gradient), H.is_dense),
             jnp.ones_like(factor),
         ),
         lambda: (H.profile, factor),
@@ -195,9 +191,12 @@ def _advance(
     done = line_search.meets_weak_wolfe(trial) | line_search.is_spent(search) | (line.decrease <= 0)
     done = once(done & jnp.isfinite(fixed.value + sum_norm(fixed.gradient)))
 
-    metric = _learn(fixed_state, fixed, trial, fixed_box, done, eps)
-    turned = _new_line(here, metric, box), line_search.begin(line.value.dtype)
-    line, search = optax.tree.where(done, turned, (line, line_search.refine(search, trial)))
+    again, fixed_state = _guess_again(fixed_state, fixed, fixed_box)
+    metric = _learn(fixed_state, fixed, trial, fixed_box, done & ~again, eps)
+    guesses = jnp.where(again, search.trials + 1, 0)
+    fresh = line_search.begin(line.value.dtype)._replace(trials=guesses)
+    turned = _new_line(optax.tree.where(again, line, here), metric, box), fresh
+    line, search = optax.tree.where(done | again, turned, (line, line_search.refine(search, trial)))
     metric = secant.spread(metric, x)
     state = type(state)(optax.safe_increment(state.count), line, search, metric)
     if box is None:

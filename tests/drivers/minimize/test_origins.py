@@ -205,3 +205,47 @@ def test_a_noisy_f_ends_soon_and_says_so():
     assert (found.status, found.evaluations < 400) == (Status.STALLED, True)
     assert_allclose(found.x, truth, rtol=0.1)
     assert "looks noisy" in repr(found)
+
+
+@pytest.mark.parametrize("shape", [lambda z: jnp.exp(-(z**2) / 2), lambda z: 1 / (1 + z**2)])
+def test_a_low_peak_at_a_time_stamp_is_not_thrown_off_its_data(shape):
+    """Its slope in time is slight, and the offset lowers f wherever the peak goes."""
+
+    def fit(case):
+        start, t, y = case
+
+        def misfit(p):
+            return jnp.sum((p[0] * shape((t - p[1]) / p[2]) + p[3] - y) ** 2)
+
+        return vopt.minimize(misfit, start, max_steps=500)
+
+    rng, z, cases = np.random.default_rng(0), np.linspace(-6, 6, 80), []
+    for height, width, stamp in 10 ** rng.uniform([0, -1, 2], [3, 4, 7], (100, 3)):
+        start = [1, width * (stamp + rng.uniform(-0.7, 0.7)), width * 2 ** rng.uniform(-1, 1), 0]
+        cases.append((start, width * (stamp + z), height * (shape(z) + 0.2), height))
+    *inputs, heights = map(np.array, zip(*cases, strict=True))
+    found = jax.lax.map(fit, inputs)
+    assert (
+        np.mean((found.status == Status.CONVERGED) & (abs(found.x[:, 0] / heights - 1) < 1e-6))
+        > 0.85
+    )
+    assert np.median(found.evaluations) < 50
+
+
+def test_a_peak_that_has_left_its_data_is_tried_at_its_start():
+    """On the way back f rises, as the peak first meets data that lie below their mean."""
+    t = 1.7e9 + np.linspace(-3e4, 3e4, 80)
+
+    def peak(centre):
+        return jnp.exp(-(((t - centre) / 5000) ** 2) / 2)
+
+    def misfit(p):
+        return jnp.sum((peak(p[0]) + p[1] - y) ** 2)
+
+    def throw(grad, x):
+        return jnp.where(x[1] == 0, jnp.array([7e5, y.mean()]), 0)
+
+    y = 50 * peak(1.7e9 + 1000) + 3
+    found = vopt.minimize(misfit, [1.7e9, 0], optimizer=optax.stateless(throw))
+    assert abs(found.x[0] - 1.7e9) < 5000
+    assert found.value < 0.99 * misfit([1.7e9 + 7e5, y.mean()])

@@ -2,7 +2,7 @@
 
 Trial 0 moves them all together, and each later one moves one alone. A trial follows f four ways
 until it rises. Then it looks at one far point on either side, to see whether f keeps rising. Last
-it tries a ladder of sizes, since a way down may lie behind a rise.
+it tries the start itself and a ladder of sizes, since a way down may lie behind a rise.
 """
 
 import math
@@ -16,7 +16,7 @@ from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import Newton
 
-_TO_ZERO, _TO_START, _UP, _DOWN, FAR_UP, _FAR_DOWN, _LADDER = range(7)
+_TO_ZERO, _TO_START, _UP, _DOWN, FAR_UP, _FAR_DOWN, _AT_START, _LADDER = range(8)
 _RUNGS = 1 / 4, 1 / 16, 1 / 128, 8  # in sizes of an unknown
 WAYS = _LADDER + len(_RUNGS)
 _MOST_ALONE = 8  # unknowns that are tried one by one
@@ -36,7 +36,7 @@ class Signs(NamedTuple):
 
 
 def begin(model: Model) -> Signs:
-    never, gradient = jnp.zeros((1 + _MOST_ALONE, _LADDER), bool), model.gradient
+    never, gradient = jnp.zeros((1 + _MOST_ALONE, _AT_START), bool), model.gradient
     return Signs(jnp.full_like(never, jnp.inf, gradient.dtype), never, never, never, gradient != 0)
 
 
@@ -76,7 +76,10 @@ def point(
     outward = sizes * jnp.abs(model.arbitrary) * model.extent
     rung = jnp.asarray(_RUNGS, x.dtype)[way - _LADDER] * jnp.copysign(model.largest, x)
     moved = loops.first_that_holds(
-        (way < _UP, goal + (x - goal) / factor), (way < _LADDER, x + outward), otherwise=rung
+        (way < _UP, goal + (x - goal) / factor),
+        (way < _AT_START, x + outward),
+        (way == _AT_START, model.within.start),
+        otherwise=rung,
     )
     return jnp.where((place > 0) & ((trial == 0) | (place == trial)), moved, x)
 
@@ -97,7 +100,7 @@ def read(
 
 
 def noted(signs: Signs, seen: Signs, trial: jax.Array, way: jax.Array) -> Signs:
-    """With the signs of one more point. Other rays and the ladder have no place in the tables."""
+    """With the signs of one more point. Other rays, the start and the ladder are in no table."""
     rows, columns = jnp.indices(signs.rim.shape, trial.dtype)
     is_this = (rows == trial) & (columns == way)
     return Signs(
