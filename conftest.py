@@ -20,6 +20,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 gc.set_threshold(200_000)  # tracing makes many objects, and few of them are garbage
 
+# Linux allows a process 65,530 memory maps, and XLA crashes without them. A search can take 900.
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 30_000
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
+
 
 @pytest.fixture
 def float32():

@@ -19,7 +19,8 @@ from vopt._core.programs.operations import OWN_FUNCTIONS
 from vopt._core.programs.primitives import Trait
 from vopt._core.types import PyTree
 
-# How many programs each compiled function keeps. One takes about 2 MB and 50 memory maps.
+# How many programs each compiled function keeps. One takes some MB, and up to hundreds of
+# memory maps, of which Linux allows a process 65,530.
 KEPT_PROGRAMS = 32
 
 _Arguments = ParamSpec("_Arguments")
