@@ -104,12 +104,10 @@ def _advice(result: "Trajectory | Solution") -> str:
         for tree in (result.x, result.gradient)
     )
     size, slope = (float(np.max([0, *(a.max(initial=0) for a in part)])) for part in (x, gradient))
-    explain = {
-        Status.DIVERGED: advice.for_diverged_search,
-        Status.STALLED: advice.for_stalled_search,
-    }
     end = advice.End(float(values), size, slope, eps)
-    return explain[Status(int(result.status))](end) if int(result.status) in explain else ""
+    if result.status == Status.DIVERGED:
+        return advice.for_diverged_search(end)
+    return advice.for_stalled_search(end) if result.status == Status.STALLED else ""
 
 
 def _summary(result: PyTree) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from vopt._core import checks
 from vopt._core.types import PyTree, Scalar
-from vopt.geometry.boxes import Bounds, Box, is_interval
+from vopt.geometry.boxes import Bounds, is_interval
 
 _Ends = Sequence[Scalar | None]
 
@@ -58,8 +58,6 @@ def _of_two(bounds: Sequence[_Ends | None], depth: int) -> Bounds:
 
 def sides(bounds: PyTree, depth: int) -> Bounds:
     """Low and high, from any form of `bounds=`. The user's call is `depth` calls above this."""
-    if isinstance(bounds, Box):  # they have been read before
-        return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # as SciPy's class has them
         return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
     if isinstance(bounds, dict):

@@ -27,7 +27,7 @@ _OPTAX_BOXES: dict[ProximalMap, Callable[..., Bounds]] = {
 
 
 class Box(NamedTuple):
-    """Both sides. The methods need them as `fit` gives them, in the shapes and dtypes of x."""
+    """Both sides, in the shapes and dtypes of x."""
 
     low: PyTree
     high: PyTree

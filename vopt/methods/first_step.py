@@ -11,6 +11,7 @@ _MOVE = 0.5  # in units, of the entry that changes f most
 _MOST_EFFECT, _USUAL_EFFECT = 30, 1
 _FADED = 0.01  # a slope that keeps less than this share of itself is lost
 _CUT = 8  # the factor by which a unit shrinks then
+_FURTHEST = 0.5  # an entry went furthest if it has this share of the most effect on f
 
 
 def _units(x: jax.Array, value: jax.Array, grad: jax.Array, is_dense: bool) -> jax.Array:
@@ -55,9 +56,9 @@ def second_guess(
     """
     root, kept = jnp.sqrt(D), later / grad
     units = root * (max_norm(root * grad) / _MOVE)  # undoes `_scaling`
-    was_cut = units < _units(x, value, grad, is_dense=True) / 2
+    was_cut = units < _units(x, value, grad, is_dense=True) / _CUT**0.5  # by more than rounding
     is_lost = (there != x) & (jnp.where(was_cut, kept, jnp.abs(kept)) < _FADED)
     is_wrong = (is_lost.sum() > 1) | (is_lost & was_cut).any()
     effect = jnp.where(is_lost, jnp.abs(units * grad), 0)
-    units = jnp.where(effect > max_norm(effect) / 2, units / _CUT, units)
+    units = jnp.where(effect > _FURTHEST * max_norm(effect), units / _CUT, units)
     return is_wrong, jnp.where(is_wrong, _scaling(units, grad), D)

@@ -204,6 +204,32 @@ def _advance(
     return jax.tree.map(_move_within, x, _trial_point(state, box), *box), state
 
 
+def quasi_newton_within(
+    bounds: Bounds | None, memory: int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """`quasi_newton` for two sides that `boxes.read` has checked."""
+
+    def init(params: PyTree) -> QuasiNewtonState:
+        dtype, unknowns = trees.real_dtype(params), trees.count_reals(params)
+        pairs = memory or (unknowns if unknowns <= MOST_DENSE else DEFAULT_MEMORY)
+        origin, direction, gradient = (trees.zeros_like(params) for _ in range(3))
+        line = Line(origin, direction, gradient, jnp.zeros((), dtype), jnp.zeros((), dtype))
+        State = QuasiNewtonState if bounds is None else BoundedQuasiNewtonState
+        metric = secant.spread(secant.blank(unknowns, pairs, dtype), params)
+        return State(jnp.zeros((), jnp.int32), line, line_search.begin(dtype), metric)
+
+    def update(
+        grads: PyTree, state: QuasiNewtonState, params: PyTree = None, **extra: Scalar
+    ) -> tuple[PyTree, QuasiNewtonState]:
+        value, line = extras.value("quasi_newton", params, extra), state.line
+        here = trees.cast_like(line._replace(origin=params, gradient=grads, value=value), line)
+        box = None if bounds is None else boxes.fit(bounds, here.origin)
+        noise = jnp.asarray(extra.get(MOST_NOISE, jnp.inf), line.value.dtype)
+        return _advance(state, here, box, noise, trees.precision((line.value, value)))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
 @picklable
 def quasi_newton(
     *, memory: int | None = None, bounds: Bounds | None = None
@@ -237,23 +263,4 @@ def quasi_newton(
     """
     memory = None if memory is None else checks.whole("memory", memory, 1)
     bounds = None if bounds is None else boxes.read(*sides(bounds, depth=3))
-
-    def init(params: PyTree) -> QuasiNewtonState:
-        dtype, unknowns = trees.real_dtype(params), trees.count_reals(params)
-        pairs = memory or (unknowns if unknowns <= MOST_DENSE else DEFAULT_MEMORY)
-        origin, direction, gradient = (trees.zeros_like(params) for _ in range(3))
-        line = Line(origin, direction, gradient, jnp.zeros((), dtype), jnp.zeros((), dtype))
-        State = QuasiNewtonState if bounds is None else BoundedQuasiNewtonState
-        metric = secant.spread(secant.blank(unknowns, pairs, dtype), params)
-        return State(jnp.zeros((), jnp.int32), line, line_search.begin(dtype), metric)
-
-    def update(
-        grads: PyTree, state: QuasiNewtonState, params: PyTree = None, **extra: Scalar
-    ) -> tuple[PyTree, QuasiNewtonState]:
-        value, line = extras.value("quasi_newton", params, extra), state.line
-        here = trees.cast_like(line._replace(origin=params, gradient=grads, value=value), line)
-        box = None if bounds is None else boxes.fit(bounds, here.origin)
-        noise = jnp.asarray(extra.get(MOST_NOISE, jnp.inf), line.value.dtype)
-        return _advance(state, here, box, noise, trees.precision((line.value, value)))
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return quasi_newton_within(bounds, memory)

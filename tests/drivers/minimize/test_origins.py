@@ -225,10 +225,8 @@ def test_a_low_peak_at_a_time_stamp_is_not_thrown_off_its_data(shape):
         cases.append((start, width * (stamp + z), height * (shape(z) + 0.2), height))
     *inputs, heights = map(np.array, zip(*cases, strict=True))
     found = jax.lax.map(fit, inputs)
-    assert (
-        np.mean((found.status == Status.CONVERGED) & (abs(found.x[:, 0] / heights - 1) < 1e-6))
-        > 0.85
-    )
+    is_solved = (found.status == Status.CONVERGED) & (abs(found.x[:, 0] / heights - 1) < 1e-6)
+    assert np.mean(is_solved) > 0.85
     assert np.median(found.evaluations) < 50
 
 

@@ -21,13 +21,13 @@ from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.manifolds import Manifold
 from vopt.geometry.proximal import ProximalMap
 from vopt.methods.adaptive import adaptive_within
-from vopt.methods.quasi_newton import quasi_newton
+from vopt.methods.quasi_newton import quasi_newton_within
 
 
 def _default_method(constraint: Constraint | None) -> Optimizer:
     bounds = boxes.bounds_of(constraint)
     if constraint is None or bounds is not None:
-        return quasi_newton(bounds=bounds and boxes.Box(*bounds))
+        return quasi_newton_within(bounds)
     return adaptive_within(constraint)
 
 
