@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -194,6 +194,24 @@ def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
 def _size_of_entries(x: jax.Array, weight: jax.Array, ridge: jax.Array) -> jax.Array:
     weight, ridge = _fitted(weight, x.shape), _fitted(ridge, x.shape)
     return jnp.sum(jnp.abs(x) * (weight + ridge * jnp.abs(x) / 2))
+
+
+class Weights(NamedTuple):
+    """Those of `elastic_net`, each with the structure of x."""
+
+    l1: PyTree
+    l2: PyTree
+
+
+def entry_weights(prox: object, x: PyTree) -> Weights | None:
+    """The weights, if `l1` or `elastic_net` has made this map and x is real. Otherwise None."""
+    apply = prox.apply if isinstance(prox, Prox) else None
+    if not isinstance(apply, Partial) or apply.func is not _apply_to_leaves:
+        return None
+    shrink, weights = apply.args
+    if shrink.func is not _shrink_entries or any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        return None
+    return Weights(*(_each_leaf(lambda v, w: _fitted(w, v.shape), (w,), x) for w in weights))
 
 
 def l1(weight: PyTree) -> Prox:

@@ -151,7 +151,7 @@ def _learn(
     return H._replace(profile=profile, factor=factor)
 
 
-def _new_line(here: Line, H: InverseHessian, box: Box | None) -> Line:
+def new_line(here: Line, H: InverseHessian, box: Box | None) -> Line:
     x, grad = here.origin, here.gradient
     vector, unravel = trees.ravel(grad if box is None else box.projected_gradient(x, grad))
     direction = unravel(-H.times(vector))
@@ -165,16 +165,18 @@ def _new_line(here: Line, H: InverseHessian, box: Box | None) -> Line:
     return here._replace(direction=direction, decrease=jnp.where(is_descent, decrease, -1))
 
 
-def _trial_point(state: QuasiNewtonState, box: Box | None) -> PyTree:
-    point = trees.combine((1, state.line.origin), (state.search.t, state.line.direction))
-    return point if box is None else box.clip(point)
-
-
 def _move_within(x: jax.Array, to: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """to − x, a rounding shorter if x plus that would land outside of the box."""
     move = to - x
     overshoots = (x + move < low) | (x + move > high)
     return jnp.where(overshoots, move * (1 - jnp.finfo(move.dtype).eps), move)
+
+
+def move_to_trial(state: QuasiNewtonState, x: PyTree, box: Box | None) -> PyTree:
+    point = trees.combine((1, state.line.origin), (state.search.t, state.line.direction))
+    if box is None:
+        return trees.subtract(point, x)
+    return jax.tree.map(_move_within, x, box.clip(point), *box)
 
 
 @functools.partial(jax.jit, static_argnames="eps")
@@ -195,19 +197,17 @@ def _advance(
     metric = _learn(fixed_state, fixed, trial, fixed_box, done & ~again, eps)
     guesses = jnp.where(again, search.trials + 1, 0)
     fresh = line_search.begin(line.value.dtype)._replace(trials=guesses)
-    turned = _new_line(optax.tree.where(again, line, here), metric, box), fresh
+    turned = new_line(optax.tree.where(again, line, here), metric, box), fresh
     line, search = optax.tree.where(done | again, turned, (line, line_search.refine(search, trial)))
     metric = secant.spread(metric, x)
     state = type(state)(optax.safe_increment(state.count), line, search, metric)
-    if box is None:
-        return trees.subtract(_trial_point(state, None), x), state
-    return jax.tree.map(_move_within, x, _trial_point(state, box), *box), state
+    return move_to_trial(state, x, box), state
 
 
 def quasi_newton_within(
     bounds: Bounds | None, memory: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """`quasi_newton` for two sides that `boxes.read` has checked."""
+    """`quasi_newton` for two sides that need no reading or check."""
 
     def init(params: PyTree) -> QuasiNewtonState:
         dtype, unknowns = trees.real_dtype(params), trees.count_reals(params)

@@ -7,12 +7,12 @@ import optax
 from vopt._core import programs, trees
 from vopt._core.protocols import learner_of_metric
 from vopt._core.types import PyTree
-from vopt.drivers.minimize.objectives import Bounded, Composite, Free, OnManifold
+from vopt.drivers.minimize.objectives import Bounded, Composite, Free, Kinked, OnManifold
 from vopt.drivers.objective import Loss
 from vopt.geometry import boxes, manifolds
 from vopt.geometry.constraints import Constraint
 from vopt.geometry.manifolds import Manifold
-from vopt.geometry.proximal import Prox
+from vopt.geometry.proximal import Prox, entry_weights
 
 # The powers of the smallest float beyond which a slope at that float is infinite, or 0.
 _INFINITE, _ZERO = -0.4, 0.75
@@ -57,12 +57,15 @@ def capture(loss: Loss, constraint: Constraint | None, state: PyTree) -> Free:
     evaluate = programs.capture(value_and_grad, x)
     if constraint is None:
         return Free(evaluate)
-    if learner_of_metric(state) is not None and bounds:
+    has_metric = learner_of_metric(state) is not None
+    if has_metric and bounds:
         return Bounded(evaluate, bounds)
     if isinstance(constraint, Manifold):
         project = programs.capture(lambda x, v: manifolds.project(constraint, x, v), x, x)
         retract = programs.capture(lambda x, v: manifolds.retract(constraint, x, v), x, x)
         return OnManifold(evaluate, project, retract)
-    prox = programs.capture(constraint, x, jax.ShapeDtypeStruct((), trees.real_dtype(x)))
     penalty = None if constraint.penalty is None else programs.capture(constraint.penalty, x)
+    if penalty and has_metric and (weights := entry_weights(constraint, x)):
+        return Kinked(evaluate, penalty, weights)
+    prox = programs.capture(constraint, x, jax.ShapeDtypeStruct((), trees.real_dtype(x)))
     return Composite(evaluate, prox, penalty)

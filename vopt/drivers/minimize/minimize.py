@@ -19,13 +19,16 @@ from vopt.geometry.bounds import sides
 from vopt.geometry.boxes import Bounds
 from vopt.geometry.constraints import Constraint, choose
 from vopt.geometry.manifolds import Manifold
-from vopt.geometry.proximal import ProximalMap
+from vopt.geometry.proximal import ProximalMap, entry_weights
 from vopt.methods.adaptive import adaptive_within
+from vopt.methods.orthant_wise import orthant_wise
 from vopt.methods.quasi_newton import quasi_newton_within
 
 
-def _default_method(constraint: Constraint | None) -> Optimizer:
+def _default_method(constraint: Constraint | None, x0: PyTree) -> Optimizer:
     bounds = boxes.bounds_of(constraint)
+    if weights := entry_weights(constraint, x0):
+        return orthant_wise(weights)
     if constraint is None or bounds is not None:
         return quasi_newton_within(bounds)
     return adaptive_within(constraint)
@@ -88,7 +91,7 @@ def minimize(
             With 0, the search goes on until it stalls.
         max_steps: The most updates to make.
         optimizer: Any optax transform. The default is `quasi_newton`, or `adaptive_momentum`
-            on a manifold and with a prox other than a box.
+            on a manifold and with a prox other than a box, `l1` or `elastic_net`.
         args: Further arguments of f. A pandas Series or DataFrame arrives as a plain array.
             To keep the names of the columns, pass dict(frame).
         prox: A function prox(x, step), such as those of `vopt.geometry`, to minimise f + r.
@@ -121,7 +124,7 @@ def minimize(
         raise ValueError("bounds together with prox or manifold is not supported. Choose one.")
     prox = boxes.recognised(prox) if bounds is None else boxes.box(*sides(bounds, depth=2))
     constraint = choose(prox, manifold)
-    optimizer = _default_method(constraint) if optimizer is None else optimizer
+    optimizer = _default_method(constraint, x0) if optimizer is None else optimizer
     checks.transform("optimizer", optimizer)
     tol = None if tol is None else checks.non_negative("tol", tol)
     budget = np.int32(checks.whole("max_steps", max_steps, 0))

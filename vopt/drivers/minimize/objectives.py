@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import trees
-from vopt._core.programs import Program
+from vopt._core.programs import Program, capture
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import dot, max_norm, sum_norm
 from vopt.drivers.minimize import implicit
 from vopt.drivers.minimize.implicit import Minimum, Widths
-from vopt.geometry import boxes
-from vopt.geometry.proximal import nearest_feasible
+from vopt.geometry import boxes, orthants
+from vopt.geometry.proximal import Weights, nearest_feasible
 
 _HELD = 0.01  # the share of a move that may be left of it by rounding
 _ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient is noise
@@ -128,6 +128,41 @@ class Bounded(Free):
 
         free, value = implicit.as_root(condition, x, value, widths)
         return trees.with_slope_of(point(free), x), value
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Kinked(Free):
+    """An ℓ1 penalty, for a method whose iterates have exact zeros. Near x it acts as a box."""
+
+    penalty: Program
+    weights: Weights
+    is_constrained: ClassVar[bool] = True
+
+    def total(self, x: PyTree, value: jax.Array) -> jax.Array:
+        return value + jnp.asarray(self.penalty(x), value.dtype)
+
+    def uphill(self, x: PyTree, grad: PyTree) -> PyTree:
+        orthant = orthants.around(self.weights, x, grad)
+        return orthant.box.projected_gradient(x, orthant.total(x, grad))
+
+    def around(self, x: PyTree, grad: PyTree, move: PyTree) -> tuple[PyTree, PyTree]:
+        orthant = orthants.around(self.weights, x, grad)
+        move, held = Bounded(self.evaluate, orthant.box).around(x, orthant.total(x, grad), move)
+        return move, (held, orthant)
+
+    def uphill_on(self, face: PyTree, x: PyTree, grad: PyTree) -> PyTree:
+        held, orthant = face
+        return trees.zero_where(held, orthant.total(x, grad))
+
+    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
+        orthant = orthants.around(self.weights, x, jax.lax.stop_gradient(self.evaluate(x)[1]))
+
+        def evaluate(x: PyTree) -> tuple[jax.Array, PyTree]:
+            value, grad = self.evaluate(x)
+            return self.total(x, value), orthant.total(x, grad)
+
+        return Bounded(capture(evaluate, x), orthant.box).differentiable(x, value, widths)
 
 
 @jax.tree_util.register_dataclass
