@@ -38,7 +38,7 @@ class Status(enum.IntEnum):
     STALLED = 3
 
 
-_LISTED = 4  # the most entries of an array that a summary spells out
+_LISTED = 6  # the most entries of an array that a summary spells out
 _WIDTH = 86
 
 

@@ -179,3 +179,24 @@ def test_a_valley_that_ends_on_a_bound_is_not_strict(loose, tol):
 def test_a_minimum_of_exactly_zero_on_a_bound_is_strict(wall, tol):
     found = vopt.minimize(lambda x: wall(x[0]) + (x[1] - 2) ** 2, [0.1, 9.0], bounds=(0, None))
     assert found.is_strict
+
+
+def test_a_shared_step_that_is_stuck_on_a_slope_seldom_passes_for_a_valley():
+    """One column dwarfs the others, so float32 rounds away the steps of their weights."""
+    rng = np.random.default_rng(0)
+    tables = rng.uniform(0, 1, (30, 40, 4))
+    tables[:, :, 0] *= 10 ** rng.uniform(4, 5, (30, 1))
+    shares = rng.dirichlet(np.full(4, 5), 30)
+    data = np.einsum("kij,kj->ki", tables, shares) + rng.normal(0, 0.01, (30, 40))
+
+    def fit(case):
+        return vopt.minimize(
+            lambda w: jnp.sum((case[0] @ w - case[1]) ** 2),
+            jnp.full(4, 0.25, jnp.float32),
+            prox=optax.projections.projection_simplex,
+            max_steps=2000,
+        )
+
+    found = jax.lax.map(fit, (tables.astype(np.float32), data.astype(np.float32)))
+    is_off = abs(found.x - shares).max(1) > 0.02
+    assert (is_off & (found.status == Status.CONVERGED)).sum() <= 5

@@ -27,6 +27,7 @@ _MOST_NARROWINGS = 8
 _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
 _MOST_NOISE = 1e-5  # as a share of f, that a valley may have beyond a misfit's own
 _EXCESS = 8  # the factor by which a scale of f may exceed what its curvature shows
+_STEEP = 0.01  # the share of f that a slope would gain over the size of x
 _ALIGNED = 0.9  # as a cosine
 _FAR, _LEAP = 1 / 8, 1024  # in sizes of an unknown
 _KICK = 0.1  # in units: how far from a minimum that is not strict the search starts again
@@ -67,6 +68,16 @@ def _is_level(model: Model, newton: Newton, plan: Plan) -> jax.Array:
     is_sloping = descent > within.eps**KEPT_DIGITS * within.value * model.in_sizes(newton.step)
     is_open = (newton.status == CONCAVE) | plan.follows_newton
     return ((newton.status != UNSOLVED) & ~(is_open & is_sloping)) | within.has_vanished
+
+
+def _is_too_steep(model: Model, newton: Newton) -> jax.Array:
+    """Whether f slopes so along a move without curvature that being stuck is no sign of a valley.
+
+    Without a metric all unknowns share one step, and the stiffest may have rounded it away.
+    """
+    within, move = model.within, newton.last[0]
+    gain = jnp.abs(jnp.sum(model.gradient * move)) / model.in_sizes(move)
+    return (newton.status == CONCAVE) & (gain > _STEEP * within.value) & (not within.has_metric)
 
 
 def _is_hazy(model: Model, newton: Newton) -> jax.Array:
@@ -150,7 +161,8 @@ def _refuting(model: Model, newton: Newton) -> jax.Array:
 def conclude(
     search: Search, verdict: Verdict, model: Model, newton: Newton, plan: Plan, rays: Rays
 ) -> Verdict:
-    is_valley = _is_level(model, newton, plan) | (search.status == STUCK)
+    is_at_floor = (search.status == STUCK) & ~_is_too_steep(model, newton)
+    is_valley = _is_level(model, newton, plan) | is_at_floor
     is_settled = (newton.status == SHORT) | (is_valley & ~_is_hazy(model, newton))
     has_run_off = _has_run_off(model, newton) | (newton.is_from_zero & verdict.has_run_off)
     is_flat = rays.on_plateau | has_run_off
