@@ -48,9 +48,9 @@ def second_guess(
     there: jax.Array,
     later: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """Whether a trial, with the gradient `later`, has shown a unit to be too large. And the new D.
+    """Whether the step by D, to the gradient `later`, shows a unit to be too large. And the new D.
 
-    One slope may vanish at its minimum, but hardly two at once. They have met a plateau, as when
+    One slope may vanish at the end by chance, but hardly two. They have met a plateau, as when
     a peak is thrown off its data, even if f has fallen by the other entries. A shorter step would
     keep the wrong unit. So it is cut, for the entries that went furthest, until they stop short.
     """

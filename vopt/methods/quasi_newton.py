@@ -116,7 +116,9 @@ def _guess_again(
         return first_step.second_guess(H.profile, x, line.value, grad, *trial)
 
     is_first = H.is_blank & (line.decrease > 0) & (state.search.trials < _MOST_GUESSES)
-    is_wrong, profile = jax.lax.cond(is_first, guess, lambda: (no, H.profile))
+    # A later trial aims at the minimum of its line, where correlated slopes all vanish at once.
+    is_guess = is_first & (state.search.t == 1)
+    is_wrong, profile = jax.lax.cond(is_guess, guess, lambda: (no, H.profile))
     return is_wrong, state._replace(metric=H._replace(profile=profile))
 
 

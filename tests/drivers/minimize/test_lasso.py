@@ -93,3 +93,23 @@ def test_a_kink_makes_a_minimum_of_a_saddle_only_if_it_has_a_weight():
     assert found.is_strict
     assert found.x[0] == 0
     assert jnp.isclose(abs(found.x[1]), 1)
+
+
+@pytest.mark.parametrize("weight", [None, 0.05])
+def test_correlated_columns_are_not_taken_for_a_plateau(weight):
+    """All their slopes vanish at once where the first line has its minimum."""
+    rng = np.random.default_rng(0)
+    tables = rng.normal(size=(60, 100, 8)) + 5 * rng.normal(size=(60, 100, 1))
+    hessians = tables.swapaxes(1, 2) @ tables / 100
+    minimisers = rng.choice([-1, 1], (60, 8)) * rng.uniform(0.1, 0.5, (60, 8))
+    pull = (weight or 0) * np.sign(minimisers)
+    centres = minimisers + np.linalg.solve(hessians, pull[..., None])[..., 0]
+
+    def solve(args):
+        prox = weight and geometry.l1(weight)
+        return vopt.minimize(quadratic, jnp.zeros(8, jnp.float32), args=args, prox=prox)
+
+    found = jax.lax.map(solve, (hessians.astype(np.float32), centres.astype(np.float32)))
+    assert (found.status == Status.CONVERGED).all()
+    np.testing.assert_allclose(found.x, minimisers, atol=2e-3)
+    assert found.steps.max() < 60
