@@ -7,7 +7,8 @@ import optax
 from vopt._core import programs, trees
 from vopt._core.protocols import learner_of_metric
 from vopt._core.types import PyTree
-from vopt.drivers.minimize.objectives import Bounded, Composite, Free, Kinked, OnManifold
+from vopt.drivers.minimize.objectives import Bounded, Free, OnManifold
+from vopt.drivers.minimize.penalised import Composite, Kinked
 from vopt.drivers.objective import Loss
 from vopt.geometry import boxes, manifolds
 from vopt.geometry.constraints import Constraint
