@@ -311,3 +311,45 @@ def test_the_jump_of_a_sharp_step_is_not_excused_as_rounding():
         basis = np.c_[np.tanh((args[0] - found.x[1]) / found.x[2]), np.ones(40)]
         least = np.sum((basis @ np.linalg.lstsq(basis, args[1])[0] - args[1]) ** 2)
         assert found.status != Status.CONVERGED or found.value < least + 1e-8 * height**2
+
+
+TIMES = np.linspace(0.1, 4, 40)
+
+
+def fits(curve, truth, starts):
+    """Of a curve to noisy data, which the truth fits to about 0.016."""
+
+    def fit(start, y):
+        return vopt.minimize(lambda p: jnp.sum((curve(TIMES, *p) - y) ** 2), start)
+
+    noise = np.random.default_rng(0).normal(0, 0.02, (len(starts), len(TIMES)))
+    return jax.lax.map(lambda case: fit(*case), (starts, curve(TIMES, *truth)[None] + noise))
+
+
+@pytest.mark.slow
+def test_the_rounding_of_a_bias_that_is_centred_away_is_no_way_down():
+    def centred(t, a, bias, c):
+        return a * t + bias - jnp.mean(a * t + bias) + c
+
+    found = fits(centred, (1, 1, 1), np.random.default_rng(0).uniform(0.5, 2, (50, 3)))
+    assert (found.status == Status.CONVERGED).mean() >= 0.9
+    assert np.median(abs(found.x[:, 1])) < 10
+
+
+@pytest.mark.slow
+def test_float32_finds_the_size_of_an_unknown_that_starts_far_too_small(float32):
+    def rational(t, a, b, c):
+        return (a * t + b) / (c * t + 2)
+
+    found = fits(rational, (3, 1, 1), np.c_[np.ones((50, 2)), np.geomspace(1e-9, 1e-6, 50)])
+    assert (found.status == Status.CONVERGED).all()
+    assert found.value.max() < 0.03
+
+
+@pytest.mark.slow
+def test_a_time_constant_that_is_thrown_towards_zero_comes_back(float32):
+    def rise(t, a, tau):
+        return a * (1 - jnp.exp(-t / tau))
+
+    found = fits(rise, (2, 1), 10 ** np.random.default_rng(0).uniform([-3, 2], [-1, 3], (200, 2)))
+    assert found.value[found.status == Status.CONVERGED].max() < 0.03

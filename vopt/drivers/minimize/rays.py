@@ -28,7 +28,7 @@ _SLOPES, _NEWTON, _TRIALS = np.arange(3, dtype=np.int32)  # the first ray of eac
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
 KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
-_AGREEMENT = 1e-3  # of a fall with its slope, which rounding would hardly bring about
+_AGREEMENT = 0.01  # of a fall with its slope, which rounding would hardly bring about
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST = 1.5  # as a power of 1/eps
 
@@ -112,7 +112,7 @@ def _is_foreseen(
     by_slope = (jnp.abs(there - here - bend) < steepest / 2) & (steepest > least)
     # The rounding of a slope can stay the same along an axis, so there the values must agree too.
     # If they agree to several digits, neither is rounding, however small.
-    misfit = jnp.abs(probe.fall + here)
+    misfit = jnp.abs(probe.fall + (here + there) / 2)
     is_exact = misfit + blur + noise < _AGREEMENT * probe.fall
     return jnp.where(is_trial, is_exact | (by_slope & (misfit < probe.fall / NOISE)), by_slope)
 
@@ -135,6 +135,9 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
 
     # Is f lower there, or higher?
     tie, least = _tie(model, newton, probe, is_trial), rays.drop.clip(0)
+    # A proximal map may hide the slope at a far point.
+    cancels = is_trial & trials.is_rounding(model, probe, tie) & objective.has_feasible_iterates
+    tie = jnp.where(cancels, jnp.inf, tie)
     has_risen = ~(probe.fall >= least - tie) | ~probe.there.is_finite
     bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
     bend = jnp.where(ray == _NEWTON, bend, 0)
@@ -145,7 +148,8 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
 
     # The rim of a plateau is found to within an octave, since the way down may be that narrow.
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
-    has_ended = (far < jnp.inf) & (~is_trial | (drop >= 0) | (far - near <= 1))
+    far = jnp.where(cancels, jnp.inf, far)
+    has_ended = cancels | ((far < jnp.inf) & (~is_trial | (drop >= 0) | (far - near <= 1)))
     has_ended |= is_at_end | (way >= trials.FAR_UP) | (is_trial & (aim == x).all())
     has_ended |= octaves > -_LONGEST * math.log2(model.within.eps)
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))

@@ -21,6 +21,7 @@ _RUNGS = 1 / 4, 1 / 16, 1 / 128, 8  # in sizes of an unknown
 WAYS = _LADDER + len(_RUNGS)
 _MOST_ALONE = 8  # unknowns that are tried one by one
 CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
+_STRIDE = 64  # and by which it may grow from one point of a ray to the next
 _LOST_DIGITS = 0.25  # the share of them by which a factor near 0 has shrunk
 _WIDEST_BOTTOM = 10  # in octaves of an unknown's size, over which f may be level around a minimum
 
@@ -71,17 +72,25 @@ def point(
     """So many octaves out: closer to 0 or to the start, or in sizes away from x."""
     x, goal = model.x, jnp.where(way == _TO_START, model.within.start, 0)
     rim = signs.rim[trial, way - (FAR_UP - _UP)]  # which a far point has to lie beyond
-    factor = 2 ** jnp.where(way < FAR_UP, out, jnp.where(rim < jnp.inf, rim, out) + _WIDEST_BOTTOM)
+    factor = 2 ** jnp.where((way >= FAR_UP) & (rim < jnp.inf), rim + _WIDEST_BOTTOM, out)
     sizes = jnp.where((way == _UP) | (way == FAR_UP), factor, -factor)
     outward = sizes * jnp.abs(model.arbitrary) * model.extent
     rung = jnp.asarray(_RUNGS, x.dtype)[way - _LADDER] * jnp.copysign(model.largest, x)
+    # An unknown that has shrunk goes back by its own size at first, and so skips none in between.
+    pace = jnp.fmin(jnp.abs(x / (x - goal)), 1).clip(model.within.eps)
     moved = loops.first_that_holds(
-        (way < _UP, goal + (x - goal) / factor),
+        (way < _UP, goal + (x - goal) / (1 + pace * (factor - 1))),
         (way < _AT_START, x + outward),
         (way == _AT_START, model.within.start),
         otherwise=rung,
     )
     return jnp.where((place > 0) & ((trial == 0) | (place == trial)), moved, x)
+
+
+def is_rounding(model: Model, probe: Probe, tie: jax.Array) -> jax.Array:
+    """Whether f has changed a little with no slope behind that, as by an unknown that cancels."""
+    change, most = jnp.abs(probe.fall), _STRIDE * tie + model.within.eps**0.5 * model.within.value
+    return (tie < change) & (change < most) & (jnp.abs(probe.slopes[1]) < change / 2)
 
 
 def read(
