@@ -1,21 +1,16 @@
-"""A pytree as one real vector: inner products, norms, arbitrary directions and linear solves."""
+"""A pytree as one real vector: inner products, norms and arbitrary directions."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
 
 from vopt._core import trees
 from vopt._core.types import PyTree
 
-LinearMap = Callable[[jax.Array], jax.Array]
-
 _HASH_MULTIPLIERS = 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35
-# Rounding keeps conjugate gradients from ending after as many steps as there are unknowns.
-_LEAST_CG_STEPS, _CG_STEPS_PER_UNKNOWN = 2000, 10
 
 
 @contextlib.contextmanager
@@ -95,36 +90,3 @@ def pseudo_random(like: jax.Array, seed: jax.Array | int = 0) -> jax.Array:
     bits = scramble(first + jnp.arange(like.size, dtype=jnp.uint32))
     uniform = bits.astype(like.dtype) / 2.0**31 - 1
     return (uniform + jnp.where(uniform < 0, -1, 1)) / 2
-
-
-def matrix_of(product: LinearMap, like: jax.Array) -> jax.Array:
-    return jax.vmap(product, out_axes=1)(jnp.eye(like.size, dtype=like.dtype))
-
-
-def _conjugate_gradients(product: LinearMap, b: jax.Array) -> jax.Array:
-    eps = float(jnp.finfo(b.dtype).eps)
-    # The squares of a tiny or huge b would leave the range of float32.
-    unit = max_norm(b)
-    b = b / jnp.where(unit > 0, unit, 1)
-    x, _ = cg(product, b, tol=eps**0.75, maxiter=_LEAST_CG_STEPS + _CG_STEPS_PER_UNKNOWN * b.size)
-    solved = jnp.linalg.norm(product(x) - b) <= eps**0.25 * jnp.linalg.norm(b)
-    return jnp.where(solved, unit * x, jnp.nan)
-
-
-def tangent_solve(
-    product: LinearMap, b: jax.Array, *, dense: bool, regularise: bool = False
-) -> jax.Array:
-    """The x with product(x) = b, which is the linear system of the implicit function theorem.
-
-    A dense solve forms the matrix. The other kind needs it symmetric, and gives NaN in place of
-    an x that does not solve the system. `regularise` adds a ridge as small as rounding error.
-    """
-    info = jnp.finfo(b.dtype)
-    ridge = float(info.tiny) ** 0.25
-    if not dense:
-        shifted = (lambda v: product(v) + ridge * v) if regularise else product
-        return jax.lax.custom_linear_solve(shifted, b, _conjugate_gradients, symmetric=True)
-    matrix = matrix_of(product, b)
-    if regularise:
-        matrix += (info.eps * max_norm(matrix) + ridge) * jnp.eye(b.size, dtype=b.dtype)
-    return jnp.linalg.solve(matrix, b)

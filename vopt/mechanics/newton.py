@@ -10,9 +10,10 @@ import optax
 from jax.scipy.linalg import solve_triangular
 
 from vopt._core import trees
+from vopt._core.linear import tangent_solve
 from vopt._core.programs.linearity import is_entrywise
 from vopt._core.types import PyTree, Scalar
-from vopt._core.vectors import max_norm, pseudo_random, tangent_solve
+from vopt._core.vectors import max_norm, pseudo_random
 from vopt.mechanics.failure import Failure, flag
 
 _Equations = Callable[[PyTree], PyTree]

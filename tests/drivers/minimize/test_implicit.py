@@ -95,3 +95,34 @@ def test_a_singular_hessian():
     of_value, of_sum, of_one_entry = jax.jacrev(outputs)(1.5)
     assert_allclose([of_value, of_sum], [3, 1])
     assert np.isnan(of_one_entry)  # f does not determine it
+
+
+def test_what_a_symmetry_leaves_alone_has_its_derivative(tol):
+    def quotient(x, matrix):
+        return x @ matrix @ x / (x @ x)
+
+    @jax.jit
+    @jax.grad
+    def slope(field, start, a, b):
+        return quotient(vopt.minimize(quotient, start, args=(a + field * b,)).x, b)
+
+    for pair in np.random.default_rng(0).normal(size=(20, 2, 10, 10)):
+        a, b = pair + pair.mT
+        levels, states = np.linalg.eigh(a)
+        perturbed = 2 * np.sum((states[:, 1:].T @ b @ states[:, 0]) ** 2 / (levels[0] - levels[1:]))
+        assert_allclose(slope(0.0, pair[0, 0], a, b), perturbed, rtol=100 * tol)
+
+
+def test_in_any_units_and_beside_an_unknown_that_cancels(tol):
+    def fitted(x, unit):
+        scores = A @ (x / unit)[:3] + (x / unit)[3]
+        return scores - scores.mean()
+
+    @jax.jit
+    @jax.jacfwd
+    def slopes(b, unit):
+        found = vopt.minimize(lambda x: jnp.sum((fitted(x, unit) - b) ** 2), unit)
+        return (found.x / unit)[:3]
+
+    for unit in 10 ** np.random.default_rng(0).uniform(-8, 8, (20, 4)):
+        assert_allclose(slopes(B, unit), np.linalg.pinv(A - A.mean(0)), atol=1e-5)

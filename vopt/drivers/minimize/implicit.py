@@ -12,28 +12,24 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from vopt._core import programs, trees
+from vopt._core.linear import tangent_solve
 from vopt._core.types import PyTree
-from vopt._core.vectors import tangent_solve
 
 Minimum: TypeAlias = tuple[PyTree, jax.Array]  # a minimiser and its value
-# How far each entry can move for the same rise in f, up to a common factor, if that is known.
-Widths: TypeAlias = jax.Array | None
 _Theta: TypeAlias = list[jax.Array]
 _Condition: TypeAlias = Callable[[_Theta, PyTree], tuple[jax.Array, PyTree]]
-_Arguments: TypeAlias = tuple[_Theta, PyTree, jax.Array, Widths]
+_Arguments: TypeAlias = tuple[_Theta, PyTree, jax.Array]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(
-    condition: _Condition, theta: _Theta, x: PyTree, value: jax.Array, widths: Widths
-) -> Minimum:
+def _root(condition: _Condition, theta: _Theta, x: PyTree, value: jax.Array) -> Minimum:
     return x, value
 
 
 def _root_jvp(
     condition: _Condition, primals: _Arguments, tangents: _Arguments
 ) -> tuple[Minimum, Minimum]:
-    (theta, *_, widths), (x, value) = primals, _root(condition, *primals)
+    theta, (x, value) = primals[0], _root(condition, *primals)
     moving = {i: dot for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero)}
 
     def at_fixed_x(moved: dict[int, jax.Array]) -> tuple[jax.Array, PyTree]:
@@ -43,10 +39,7 @@ def _root_jvp(
     _, (value_dot, residual_dot) = jax.jvp(at_fixed_x, ({i: theta[i] for i in moving},), (moving,))
     vector, unravel = trees.ravel(x)
     _, hessian = jax.linearize(lambda v: trees.as_vector(condition(theta, unravel(v))[1]), vector)
-    # In these units the system is as easy to solve whatever the units of the unknowns.
-    unit = 1 if widths is None else widths
-    right_side = -unit * trees.as_vector(residual_dot)
-    x_dot = unit * tangent_solve(lambda v: unit * hessian(unit * v), right_side, dense=False)
+    x_dot = tangent_solve(hessian, -trees.as_vector(residual_dot), dense=False)
     return (x, value), (unravel(x_dot), value_dot)
 
 
@@ -57,7 +50,6 @@ def as_root(
     condition: Callable[[PyTree], PyTree],
     x: PyTree,
     value: jax.Array,
-    widths: Widths,
     read: Callable[..., tuple[jax.Array, PyTree]] = operator.call,
 ) -> Minimum:
     """x and value, as functions of the θ that `condition` closes over.
@@ -71,4 +63,4 @@ def as_root(
     def residual(theta: _Theta, x: PyTree) -> tuple[jax.Array, PyTree]:
         return read(programs.Program(theta, code), x)
 
-    return _root(residual, trees.for_a_rule(program.captured), x, value, widths)
+    return _root(residual, trees.for_a_rule(program.captured), x, value)

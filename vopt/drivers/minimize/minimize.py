@@ -2,14 +2,12 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from vopt._core import checks, programs, trees
 from vopt._core.protocols import MOST_NOISE, Constrained, implementing, learner_of_metric
 from vopt._core.types import Objective, Optimizer, PyTree, Scalar
-from vopt._core.vectors import max_norm
 from vopt.drivers import updates
 from vopt.drivers.minimize import capturing, descent, objectives, search
 from vopt.drivers.objective import Loss
@@ -49,12 +47,8 @@ def _check_constraints(state: PyTree, constraint: Constraint | None) -> None:
 
 
 @programs.compiled
-def _differentiable(objective: objectives.Free, solution: Solution, state: PyTree) -> Solution:
-    widths = None
-    if learner := learner_of_metric(state):
-        widths = jnp.sqrt(learner.metric.diagonal())
-        widths = jnp.where(widths > 0, widths / max_norm(widths), 1)
-    x, value = objective.differentiable(solution.x, solution.value, widths)
+def _differentiable(objective: objectives.Free, solution: Solution) -> Solution:
+    x, value = objective.differentiable(solution.x, solution.value)
     # Without a constraint the gradient stays 0 as the minimiser moves.
     gradient = objective.evaluate(x)[1] if objective.is_constrained else solution.gradient
     return dataclasses.replace(solution, x=x, value=value, gradient=gradient)
@@ -142,9 +136,7 @@ def minimize(
     value, grad = objective.evaluate.code.shapes
     tol = trees.precision((x0, value)) ** 0.5 if tol is None else tol
     step = programs.capture(update, x0, init.code.shapes, value, grad, value)
-    solution, state = search.solve(
-        descent.Task(objective, init, step, x0, tol, budget), bool(progress)
-    )
+    solution = search.solve(descent.Task(objective, init, step, x0, tol, budget), bool(progress))
     if checks.is_traced(objective):
-        solution = _differentiable(objective, solution, state)
+        solution = _differentiable(objective, solution)
     return dataclasses.replace(solution, x=loss.whole(solution.x), aux=loss.aux(solution.x))

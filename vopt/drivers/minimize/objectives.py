@@ -15,7 +15,7 @@ from vopt._core.programs import Program
 from vopt._core.types import PyTree
 from vopt._core.vectors import max_norm, sum_norm
 from vopt.drivers.minimize import implicit
-from vopt.drivers.minimize.implicit import Minimum, Widths
+from vopt.drivers.minimize.implicit import Minimum
 from vopt.geometry import boxes
 
 _ROUNDINGS = 4  # a tangent part below this many roundings of the whole gradient is noise
@@ -78,9 +78,9 @@ class Free:
         """The part of a move on that face that is tangent to it."""
         return move
 
-    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
+    def differentiable(self, x: PyTree, value: jax.Array) -> Minimum:
         """A minimiser and its value, as functions of what f and the constraint close over."""
-        return implicit.as_root(self.evaluate, x, value, widths)
+        return implicit.as_root(self.evaluate, x, value)
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +108,7 @@ class Bounded(Free):
     def uphill_on(self, face: PyTree, x: PyTree, grad: PyTree) -> PyTree:
         return trees.zero_where(face, boxes.fit(self.bounds, x).finite_gradient(x, grad))
 
-    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
+    def differentiable(self, x: PyTree, value: jax.Array) -> Minimum:
         """Entries that are pressed against a bound move with it, and the others keep ∇f = 0."""
         box, grad = boxes.fit(self.bounds, x), jax.lax.stop_gradient(self.evaluate(x)[1])
         held = box.binds(x, grad)
@@ -121,7 +121,7 @@ class Bounded(Free):
             value, grad = self.evaluate(point(free))
             return value, trees.zero_where(held, grad)
 
-        free, value = implicit.as_root(condition, x, value, widths)
+        free, value = implicit.as_root(condition, x, value)
         return trees.with_slope_of(point(free), x), value
 
 
@@ -152,7 +152,7 @@ class OnManifold(Free):
     def along(self, face: PyTree, move: PyTree) -> PyTree:
         return self.project(face, move)
 
-    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
+    def differentiable(self, x: PyTree, value: jax.Array) -> Minimum:
         """Seen through the retraction at x, the problem is a free one with its minimum at 0."""
 
         def chart(u: PyTree) -> PyTree:
@@ -163,5 +163,5 @@ class OnManifold(Free):
             value, grad = self.evaluate(point)
             return value, optax.tree.conj(*transpose(optax.tree.conj(grad)))
 
-        u, value = implicit.as_root(in_chart, trees.zeros_like(x), value, widths)
+        u, value = implicit.as_root(in_chart, trees.zeros_like(x), value)
         return trees.with_slope_of(chart(u), x), value

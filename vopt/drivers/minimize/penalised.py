@@ -12,7 +12,7 @@ from vopt._core.programs import Program, capture
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import dot, max_norm
 from vopt.drivers.minimize import implicit
-from vopt.drivers.minimize.implicit import Minimum, Widths
+from vopt.drivers.minimize.implicit import Minimum
 from vopt.drivers.minimize.objectives import Bounded, Free, Point
 from vopt.geometry import orthants
 from vopt.geometry.proximal import Weights, nearest_feasible
@@ -47,14 +47,14 @@ class Kinked(Free):
         held, orthant = face
         return trees.zero_where(held, orthant.total(x, grad))
 
-    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
+    def differentiable(self, x: PyTree, value: jax.Array) -> Minimum:
         orthant = orthants.around(self.weights, x, jax.lax.stop_gradient(self.evaluate(x)[1]))
 
         def evaluate(x: PyTree) -> tuple[jax.Array, PyTree]:
             value, grad = self.evaluate(x)
             return self.total(x, value), orthant.total(x, grad)
 
-        return Bounded(capture(evaluate, x), orthant.box).differentiable(x, value, widths)
+        return Bounded(capture(evaluate, x), orthant.box).differentiable(x, value)
 
 
 def _in_moves(tree: PyTree, move: PyTree) -> jax.Array:
@@ -144,7 +144,7 @@ class Composite(Free):
         longest = 1 / (1 / eta + _in_moves(trees.subtract(grad, pressing), move))
         return trees.zero_where(held, self.uphill(x, grad, longest))
 
-    def differentiable(self, x: PyTree, value: jax.Array, widths: Widths) -> Minimum:
+    def differentiable(self, x: PyTree, value: jax.Array) -> Minimum:
         """With x = prox(z), the condition is η·∇f(x) + z − x = 0.
 
         Its Jacobian turns symmetric when multiplied by that of the proximal map, which also
@@ -166,7 +166,7 @@ class Composite(Free):
             return value, trees.combine((1, jacobian(residual)), (ridge, trees.subtract(z, point)))
 
         root = trees.add(x, trees.subtract(z, y))
-        z, value = implicit.as_root(condition, root, value, widths, symmetric)
+        z, value = implicit.as_root(condition, root, value, symmetric)
         x = trees.with_slope_of(self.prox(z, eta), x)
         # Without its penalty f is not stationary, and changes with x too.
         return x, self.evaluate(x)[0] if self.penalty is None else value

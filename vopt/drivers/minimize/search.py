@@ -27,7 +27,7 @@ from vopt.drivers.minimize.verdict import Verdict
 from vopt.drivers.results import Solution
 
 
-def _search(task: Task, search: Search, loop: loops.InOneProgram) -> tuple[Solution, PyTree]:
+def _search(task: Task, search: Search, loop: loops.InOneProgram) -> Solution:
     def iterate(search: Search) -> Search:
         # Descend until x has come to rest, or progress has ended.
         search = loop.finish(descent.descend, search, task)
@@ -46,8 +46,7 @@ def _search(task: Task, search: Search, loop: loops.InOneProgram) -> tuple[Solut
         # Go on from a lower point, or from beside a minimum that is not strict. Or else end.
         return _go_on_or_end(task, search, loop.repeat(examine, verdict.begin(search)))
 
-    search = loop.repeat(iterate, search)
-    return _solution(search), search.state
+    return _solution(loop.repeat(iterate, search))
 
 
 @loops.compiled
@@ -104,7 +103,7 @@ def _solution(search: Search) -> Solution:
 
 
 @programs.compiled_runner
-def _in_one_program(task: Task, search: Search) -> tuple[Solution, PyTree]:
+def _in_one_program(task: Task, search: Search) -> Solution:
     return _search(task, search, loops.InOneProgram())
 
 
@@ -113,8 +112,8 @@ def _feasible(objective: Free, x: PyTree) -> PyTree:
     return objective.feasible(x)
 
 
-def solve(task: Task, shows_progress: bool) -> tuple[Solution, PyTree]:
-    """The solution and the optimiser's state, as constants: no derivative enters the search."""
+def solve(task: Task, shows_progress: bool) -> Solution:
+    """The solution as a constant: no derivative enters the search."""
     is_out_of_reach, dtype = checks.is_out_of_reach(task), trees.real_dtype(task.x0)
     task = task._replace(tol=(jnp if checks.is_traced(task.tol) else np).asarray(task.tol, dtype))
     task = jax.lax.stop_gradient(task) if is_out_of_reach else jax.device_put(task)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from vopt._core.linear import tangent_solve
 from vopt._core.types import Objective
-from vopt._core.vectors import tangent_solve
 from vopt.methods.taylor import dense, krylov
 from vopt.methods.taylor.regulariser import Regulariser, norm
 
