@@ -263,11 +263,13 @@ def test_a_peak_whose_height_has_run_off_is_no_minimum():
         return jnp.sum((p[0] * SHAPES["peak"]((t - p[1]) / p[2]) + p[3] - y) ** 2)
 
     rng, z, far = np.random.default_rng(0), np.linspace(-4, 4, 40), []
-    for height, centre, width in 10 ** rng.uniform([-2, 2, -1], [3, 8, 1], (200, 3)):
+    for height, centre, width in 10 ** rng.uniform([-2, 2, -1], [3, 8, 1], (600, 3)):
         start = [1, centre + 2 * width * rng.normal(), width * 5 ** rng.uniform(-1, 1), 1]
         args = centre + width * z, height * (SHAPES["peak"](z) + 0.25)
         found = vopt.minimize(misfit, start, args=args, max_steps=2000)
-        if abs(found.x[0]) > 1e12:
+        seen = found.x[0] * SHAPES["peak"]((args[0] - found.x[1]) / found.x[2])
+        # A peak that fits one datum alone may pass for a valley, as the manual says.
+        if abs(found.x[0]) > 1e12 and np.sum(abs(seen) > 1e-8 * height) > 1:
             far.append(found.status)
     assert len(far) > 5
     assert Status.CONVERGED not in far
@@ -350,3 +352,18 @@ def test_a_time_constant_that_is_thrown_towards_zero_comes_back(float32):
 
     found = fits(rise, (2, 1), 10 ** np.random.default_rng(0).uniform([-3, 2], [-1, 3], (200, 2)))
     assert found.value[found.status == Status.CONVERGED].max() < 0.03
+
+
+@pytest.mark.slow
+def test_rounding_that_agrees_with_its_slope_by_chance_is_not_followed():
+    def fit(start, x, y):
+        def softmax(p):
+            z = x * p[None, :3] + p[3]
+            return jnp.mean(jax.nn.logsumexp(z, 1) - (z * y).sum(1))
+
+        return vopt.minimize(softmax, start)
+
+    rng, n = np.random.default_rng(1), 1000
+    data = rng.normal(size=(n, 50, 3)), np.eye(3)[rng.integers(3, size=(n, 50))]
+    found = jax.lax.map(lambda case: fit(*case), (rng.uniform(0.5, 1.5, (n, 4)), *data))
+    assert np.sum(abs(found.x[:, 3]) > 100) <= 5

@@ -28,7 +28,7 @@ _SLOPES, _NEWTON, _TRIALS = np.arange(3, dtype=np.int32)  # the first ray of eac
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
 KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
-_AGREEMENT = 0.01  # of a fall with its slope, which rounding would hardly bring about
+_AGREEMENT, _STEADY = 0.01, 0.1  # of a fall with its mean slope, and of the slopes at its two ends
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST = 1.5  # as a power of 1/eps
 
@@ -111,9 +111,9 @@ def _is_foreseen(
     least = 2 * NOISE * noise * model.in_sizes(probe.move) + blur
     by_slope = (jnp.abs(there - here - bend) < steepest / 2) & (steepest > least)
     # The rounding of a slope can stay the same along an axis, so there the values must agree too.
-    # If they agree to several digits, neither is rounding, however small.
-    misfit = jnp.abs(probe.fall + (here + there) / 2)
-    is_exact = misfit + blur + noise < _AGREEMENT * probe.fall
+    # If the fall agrees closely with a steady slope, neither is rounding, however small.
+    misfit, turn = jnp.abs(probe.fall + (here + there) / 2), jnp.abs(there - here)
+    is_exact = (misfit + blur + noise < _AGREEMENT * probe.fall) & (turn < _STEADY * probe.fall)
     return jnp.where(is_trial, is_exact | (by_slope & (misfit < probe.fall / NOISE)), by_slope)
 
 
