@@ -42,8 +42,10 @@ def _units(product: LinearMap, like: jax.Array) -> jax.Array:
             return units * jnp.maximum(abs(once), abs(once - again) / least_noise)
 
         rows = jax.lax.map(sizes, _PROBES * count + jnp.arange(_PROBES)).mean(0)
-        is_uneven = ((rows > 0) & (_BALANCED * rows < max_norm(rows))).any()
-        return count + 1, units / jnp.sqrt(jnp.where(rows > 0, rows, 1)), is_uneven
+        # A row of zeros may have underflowed. It gets a second look, once the others are near 1.
+        largest = jnp.where(rows.any(), max_norm(rows), 1)
+        is_uneven = (((rows > 0) | (count == 0)) & (_BALANCED * rows < largest)).any()
+        return count + 1, units / jnp.sqrt(jnp.where(rows > 0, rows, largest)), is_uneven
 
     start = jnp.int32(0), jnp.ones_like(like), jnp.asarray(True)
     return jax.lax.while_loop(lambda c: (c[0] < _MOST_SWEEPS) & c[2], sweep, start)[1]

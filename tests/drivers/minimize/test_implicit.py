@@ -126,3 +126,17 @@ def test_in_any_units_and_beside_an_unknown_that_cancels(tol):
 
     for unit in 10 ** np.random.default_rng(0).uniform(-8, 8, (20, 4)):
         assert_allclose(slopes(B, unit), np.linalg.pinv(A - A.mean(0)), atol=1e-5)
+
+
+def test_entries_that_end_near_zero_have_their_derivatives_in_any_units(tol):
+    @jax.jit
+    @jax.jacrev
+    def slopes(centre, start, unit, scale):
+        found = vopt.minimize(lambda x: scale * jnp.sum((x / unit - centre) ** 2), start * unit)
+        return found.x / unit
+
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        centre, start = rng.choice([0, 1e-30, 1e-12, 1, 1], 5), rng.choice([0, 0.5, 2, -1.0], 5)
+        unit, scale = 10 ** rng.uniform(-4, 4, 5), 10 ** rng.uniform(-8, 8)
+        assert_allclose(slopes(centre, start, unit, scale), np.eye(5), atol=1e-5)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from vopt._core import programs, trees
@@ -19,6 +20,14 @@ Minimum: TypeAlias = tuple[PyTree, jax.Array]  # a minimiser and its value
 _Theta: TypeAlias = list[jax.Array]
 _Condition: TypeAlias = Callable[[_Theta, PyTree], tuple[jax.Array, PyTree]]
 _Arguments: TypeAlias = tuple[_Theta, PyTree, jax.Array]
+
+_ORDINARY = 16  # the factor by which the size of an unknown may differ from its unit
+
+
+def _rough_units(x: jax.Array) -> jax.Array:
+    """For the solve to refine. A move far larger than its unknown could round the others away."""
+    size = jnp.where(x != 0, abs(x), 1).clip(float(jnp.finfo(x.dtype).tiny) ** 0.25)
+    return jnp.clip(1, size / _ORDINARY, size * _ORDINARY)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -39,7 +48,9 @@ def _root_jvp(
     _, (value_dot, residual_dot) = jax.jvp(at_fixed_x, ({i: theta[i] for i in moving},), (moving,))
     vector, unravel = trees.ravel(x)
     _, hessian = jax.linearize(lambda v: trees.as_vector(condition(theta, unravel(v))[1]), vector)
-    x_dot = tangent_solve(hessian, -trees.as_vector(residual_dot), dense=False)
+    unit = _rough_units(jax.lax.stop_gradient(vector))
+    right_side = -unit * trees.as_vector(residual_dot)
+    x_dot = unit * tangent_solve(lambda v: unit * hessian(unit * v), right_side, dense=False)
     return (x, value), (unravel(x_dot), value_dot)
 
 
