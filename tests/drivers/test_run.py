@@ -233,7 +233,7 @@ def test_jit_vmap_and_grad(steps, every):
         ({"f": 1.0}, TypeError, "f must be a function"),
         ({"f": lambda x: x**2}, TypeError, r"f must return a real scalar.*\(3,\).*jnp.sum"),
         ({"f": lambda x: (x[0], x)}, TypeError, "f must return a real scalar.*tuple.*has_aux=True"),
-        ({"f": lambda x: 1j * x[0]}, TypeError, "f must return a real scalar.*complex"),
+        ({"f": lambda x: 1j * x[0]}, TypeError, r"f must return a real scalar.*complex.*\.real"),
         ({"f": lambda x: np.sin(x).sum()}, TypeError, "cannot trace f.*jax.numpy"),
         ({"f": lambda x: x[0] if x[0] > 0 else -x[0]}, TypeError, "cannot trace f.*jnp.where"),
         ({"x0": "origin"}, TypeError, "x0 must be an array"),

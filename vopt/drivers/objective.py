@@ -37,6 +37,8 @@ def _value_and_aux(output: PyTree, has_aux: bool) -> tuple[jax.Array, PyTree]:
     remedy = "Reduce it to one number, for example with jnp.sum."
     if isinstance(output, tuple | list) and not has_aux:
         remedy = "To return (value, aux), pass has_aux=True."
+    elif isinstance(value, jax.Array) and jnp.iscomplexobj(value):
+        remedy = "If it is real in fact, as vdot(x, x) is, return its .real."
     checks.real_scalar_output("f", value, remedy)
     return trees.as_float(value), passengers.arrays("aux", aux)
 
