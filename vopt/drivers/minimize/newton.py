@@ -29,7 +29,7 @@ TOO_WIDE, CONCAVE, SHORT, SOLVED, BLURRED, UNSOLVED = np.arange(6, dtype=np.int3
 # against a start that misses a direction. Among many unknowns each digit costs dearly.
 _UNDONE, _FEW = (2048, 32), 100
 _BLUR = 256  # among many unknowns, a residual that so many roundings of x could cause is 0
-_MOST_BLUR = 1e-5  # as a share of the gradient's changes, which float32 never gets below
+_MOST_BLUR = 1e-5  # as a share of the gradient's changes; it is 1 over float32's worst condition
 _DECISIVE = 16  # a step this many times longer than the start need not be solved for any further
 _ERROR = 4  # of a product, in square roots of eps
 _SETTLED = 0.2  # the share by which s must have changed for another start to be worth a product
@@ -90,8 +90,10 @@ def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Arra
     # No smaller residual could hide a long step, even at a condition number of 1/eps.
     is_exact = ~(residual > within.eps**1.5 * response).any()
     blur = _BLUR * max_norm(within.eps * within.unit / model.spacing)
-    level = blur * jnp.where(newton.is_from_zero, response, _DECISIVE * max_norm(response))
-    is_blurred = ((residual <= level) | ~model.is_free).all() & (blur < _MOST_BLUR)
+    # The rounding of float32 would end the solve before it could undo an arbitrary start.
+    of_start = jnp.where(blur < _MOST_BLUR, blur * _DECISIVE * max_norm(response), 0)
+    level = jnp.where(newton.is_from_zero, jnp.minimum(blur, _MOST_BLUR) * response, of_start)
+    is_blurred = ((residual <= level) | ~model.is_free).all()
     return loops.first_that_holds(
         (model.is_too_wide(response), TOO_WIDE),
         (is_concave, CONCAVE),

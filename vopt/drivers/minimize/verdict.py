@@ -28,9 +28,12 @@ _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
 _MOST_NOISE = 1e-5  # as a share of f, that a valley may have beyond a misfit's own
 _EXCESS = 8  # the factor by which a scale of f may exceed what its curvature shows
 _STEEP = 0.01  # the share of f that a slope would gain over the size of x
+_ASTRAY = 0.01  # the share of f by which a point left behind must be lower to go back to it
 _ALIGNED = 0.9  # as a cosine
 _FAR, _LEAP = 1 / 8, 1024  # in sizes of an unknown
-_KICK = 0.1  # in units: how far from a minimum that is not strict the search starts again
+# In units, how far from a minimum that is not strict the search starts again. A longer kick may
+# leave the basin. But a saddle must show above rounding, so it is at least a power of eps.
+_KICK, _KICK_POWER = 0.02, 1 / 7
 
 
 class Verdict(NamedTuple):
@@ -131,11 +134,11 @@ def _has_run_off(model: Model, newton: Newton) -> jax.Array:
     return is_along & (growth > -KEPT_DIGITS * math.log(within.eps)) & ~within.has_vanished
 
 
-def _is_lowest(model: Model, newton: Newton, search: Search) -> jax.Array:
+def _is_above_lowest(model: Model, newton: Newton, search: Search, share: float) -> jax.Array:
     """A line search that trusts slopes over values may have left a lower point behind."""
     within, surplus = model.within, model.point.rank - search.history.lowest
     tie = NOISE * model.rounding(newton.response) + within.blur
-    return surplus <= within.eps**0.5 * (within.value + within.least_scale) + tie
+    return ~(surplus <= share * (within.value + within.least_scale) + tie)
 
 
 def _is_worth_a_kick(model: Model, search: Search) -> jax.Array:
@@ -161,6 +164,7 @@ def _refuting(model: Model, newton: Newton) -> jax.Array:
 def conclude(
     search: Search, verdict: Verdict, model: Model, newton: Newton, plan: Plan, rays: Rays
 ) -> Verdict:
+    within = model.within
     is_at_floor = (search.status == STUCK) & ~_is_too_steep(model, newton)
     is_valley = _is_level(model, newton, plan) | is_at_floor
     is_settled = (newton.status == SHORT) | (is_valley & ~_is_hazy(model, newton))
@@ -168,22 +172,25 @@ def conclude(
     is_flat = rays.on_plateau | has_run_off
     is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
+    is_lowest = ~_is_above_lowest(model, newton, search, within.eps**0.5)
+    has_strayed = _is_above_lowest(model, newton, search, _ASTRAY)
     is_vertex = ~model.is_free.any()
     is_strict = ((newton.status == SHORT) & newton.is_firm) | is_vertex
     is_strict |= newton.is_from_zero & verdict.is_strict
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
-        (rays.drop >= 0, WAY_DOWN),
+        (has_strayed | (rays.drop >= 0), WAY_DOWN),
         (~newton.is_last(model), RUNNING),
         (is_flat.any(), PLATEAU),
-        (is_settled & _is_lowest(model, newton, search) & _is_smooth(model, newton), MINIMUM),
+        (is_settled & is_lowest & _is_smooth(model, newton), MINIMUM),
         otherwise=UNPROVEN,
     )
     reach = jnp.where(is_too_wide, model.narrowed(newton.response), jnp.inf)
     places = jnp.where(is_flat, jnp.arange(is_flat.size, dtype=jnp.int32), is_flat.size)
     kicks = (status == MINIMUM) & ~is_strict & _is_worth_a_kick(model, search)
-    beside = model.x + _KICK * model.within.unit * model.arbitrary
-    onward = jnp.where(kicks, beside, trees.as_vector(rays.lowest))
+    beside = model.x + max(_KICK, within.eps**_KICK_POWER) * within.unit * model.arbitrary
+    lowest = trees.choose(has_strayed, search.history.best.x, rays.lowest)
+    onward = jnp.where(kicks, beside, trees.as_vector(lowest))
     return Verdict(
         status=status,
         evaluations=verdict.evaluations + newton.evaluations + rays.evaluations,
@@ -193,7 +200,7 @@ def conclude(
         narrowings=verdict.narrowings + is_too_wide,
         most_reach=jnp.minimum(verdict.most_reach, reach),
         onward=trees.ravel(model.point.x)[1](onward),
-        is_afresh=kicks | (jnp.abs(onward) > _LEAP * model.extent).any(),
+        is_afresh=kicks | has_strayed | (jnp.abs(onward) > _LEAP * model.extent).any(),
         refuting=_refuting(model, newton),
         flat_unknown=jnp.where(status == PLATEAU, places.min(initial=is_flat.size), -1),
     )

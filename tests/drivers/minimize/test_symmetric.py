@@ -1,0 +1,53 @@
+"""Energies with a symmetry, whose minima are all valleys."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import vopt
+from vopt import Status
+
+pytestmark = pytest.mark.slow
+
+
+def lennard_jones(atoms):
+    i, j = np.triu_indices(len(atoms), 1)
+    attraction = jnp.sum((atoms[i] - atoms[j]) ** 2, 1) ** -3
+    return 4 * jnp.sum(attraction**2 - attraction)
+
+
+def relaxed(clusters):
+    return jax.lax.map(lambda atoms: vopt.minimize(lennard_jones, atoms), clusters)
+
+
+def test_a_start_of_huge_energy_makes_no_later_rise_pass_for_noise(float32):
+    found = relaxed(np.random.default_rng(0).uniform(0, 2.5, (60, 13, 3)))
+    has_converged = found.status == Status.CONVERGED
+    assert has_converged.mean() >= 0.9
+    assert abs(found.gradient[has_converged]).max() < 1
+
+
+def test_a_warm_start_stays_in_its_basin():
+    lattice, rng = 1.15 * np.array(list(np.ndindex(3, 3, 3)))[None, :13], np.random.default_rng(0)
+    first = relaxed(lattice + rng.normal(0, 0.08, (60, 13, 3)))
+    second = relaxed(first.x + rng.normal(0, 1e-3, first.x.shape))
+    assert np.sum(abs(second.value - first.value) > 1e-6) <= 1
+
+
+def test_float32_settles_a_large_softmax_soon(float32):
+    def loss(w, x, labels):
+        scores = jax.nn.log_softmax(x @ w.reshape(31, 5))
+        return -jnp.mean(jnp.sum(labels * scores, 1)) + 1e-3 * jnp.sum(w[5:] ** 2)
+
+    rng, costs = np.random.default_rng(0), []
+    for _ in range(60):
+        x = np.c_[np.ones(300), rng.normal(size=(300, 30))]
+        data = x, np.eye(5)[np.argmax(x @ rng.normal(size=(31, 5)) + rng.gumbel(size=(300, 5)), 1)]
+        found = vopt.minimize(loss, np.zeros(155), args=data)
+        peer = minimize(jax.jit(jax.value_and_grad(loss)), np.zeros(155), data, jac=True)
+        assert found.status == Status.CONVERGED
+        assert found.value <= peer.fun * (1 + 1e-5)
+        costs.append(found.evaluations)
+    assert np.median(costs) < 1100  # single costs range from 200 to 2,000
