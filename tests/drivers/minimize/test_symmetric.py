@@ -1,4 +1,4 @@
-"""Energies with a symmetry, whose minima are all valleys."""
+"""Energies with a symmetry, which makes valleys of their minima and hides their saddles."""
 
 import jax
 import jax.numpy as jnp
@@ -51,3 +51,23 @@ def test_float32_settles_a_large_softmax_soon(float32):
         assert found.value <= peer.fun * (1 + 1e-5)
         costs.append(found.evaluations)
     assert np.median(costs) < 1100  # single costs range from 200 to 2,000
+
+
+@pytest.mark.parametrize("unknowns", [150, 5000])
+@pytest.mark.parametrize("curvature", [0.0, -0.3], ids=["valley", "saddle"])
+def test_a_direction_that_is_spread_over_all_unknowns_is_seen(tol, unknowns, curvature):
+    """The start is stationary, and f curves upward in every direction but one."""
+
+    def search(mode, stiffness):
+        def energy(x):
+            part = mode @ x
+            return 1 + stiffness @ (x - part * mode) ** 2 - curvature * (part**4 - part**2)
+
+        return vopt.minimize(energy, jnp.zeros(unknowns))
+
+    rng, shape = np.random.default_rng(0), (100, unknowns)
+    cases = rng.choice([-1, 1], shape) / unknowns**0.5, rng.uniform(1, 10, shape)
+    found = jax.lax.map(lambda case: search(*case), cases)
+    assert (found.status == Status.CONVERGED).all()
+    is_wrong = found.value > 1 + curvature / 4 + 1e-3 if curvature else found.is_strict
+    assert is_wrong.sum() <= 8  # where the manual's odds expect 3

@@ -25,9 +25,9 @@ from vopt.drivers.minimize.tolerance import WIDEST
 # How a solve ends. SHORT has undone its arbitrary start, and BLURRED has come down to rounding.
 TOO_WIDE, CONCAVE, SHORT, SOLVED, BLURRED, UNSOLVED = np.arange(6, dtype=np.int32)
 
-# The factor by which s must get shorter, for a few unknowns and for more. It is about the odds
-# against a start that misses a direction. Among many unknowns each digit costs dearly.
-_UNDONE, _FEW = (2048, 32), 100
+# Among a few unknowns, the factor by which s must get shorter. Among more each digit costs dearly,
+# and it is the least that gives these odds against a start that misses a direction.
+_FEW, _UNDONE, _ODDS = 100, 2048, 32
 _BLUR = 256  # among many unknowns, a residual that so many roundings of x could cause is 0
 _MOST_BLUR = 1e-5  # as a share of the gradient's changes; it is 1 over float32's worst condition
 _DECISIVE = 16  # a step this many times longer than the start need not be solved for any further
@@ -63,7 +63,9 @@ class Newton(NamedTuple):
 
 
 def _arbitrary_length(model: Model) -> jax.Array:
-    return model.short * _UNDONE[model.gradient.size > _FEW]
+    """The start's part along a direction that is spread over n entries is √n times less in each."""
+    n = model.gradient.size
+    return model.short * (_UNDONE if n <= _FEW else _ODDS * n**0.5)
 
 
 def begin(model: Model, is_from_zero: jax.Array) -> Newton:
