@@ -6,6 +6,7 @@ definite and s is Newton's step.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -68,6 +69,13 @@ def _arbitrary_length(model: Model) -> jax.Array:
     return model.short * (_UNDONE if n <= _FEW else _ODDS * n**0.5)
 
 
+def _most_products(newton: Newton, steps: jax.Array) -> jax.Array:
+    """Among many unknowns, this grows with the digits of the start that are to be undone."""
+    n = newton.step.size
+    digits = 1 if n <= _FEW else jnp.where(newton.is_from_zero, 1, math.log(_ODDS * n**0.5, _ODDS))
+    return digits * (_LEAST_PRODUCTS + steps // _STEPS_PER_PRODUCT)
+
+
 def begin(model: Model, is_from_zero: jax.Array) -> Newton:
     zeros = jnp.zeros_like(model.gradient)
     return Newton(
@@ -103,7 +111,7 @@ def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Arra
         (newton.is_starting, RUNNING),
         (is_exact | (is_downhill & (length > _DECISIVE * _arbitrary_length(model))), SOLVED),
         (residual.size > _FEW and is_blurred, BLURRED),
-        (newton.evaluations >= _LEAST_PRODUCTS + steps // _STEPS_PER_PRODUCT, UNSOLVED),
+        (newton.evaluations >= _most_products(newton, steps), UNSOLVED),
         otherwise=RUNNING,
     )
 
