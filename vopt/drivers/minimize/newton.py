@@ -16,7 +16,7 @@ import numpy as np
 from vopt._core import trees
 from vopt._core.protocols import Metric
 from vopt._core.types import Scalar
-from vopt._core.vectors import max_norm
+from vopt._core.vectors import max_norm, norm
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model, Probe
@@ -29,6 +29,7 @@ TOO_WIDE, CONCAVE, SHORT, SOLVED, BLURRED, UNSOLVED = np.arange(6, dtype=np.int3
 # Among a few unknowns, the factor by which s must get shorter. Among more each digit costs dearly,
 # and it is the least that gives these odds against a start that misses a direction.
 _FEW, _UNDONE, _ODDS = 100, 2048, 32
+_CREST = 4  # the largest entry of what is left of a start, over their root mean square, as a rule
 _BLUR = 256  # among many unknowns, a residual that so many roundings of x could cause is 0
 _MOST_BLUR = 1e-5  # as a share of the gradient's changes; it is 1 over float32's worst condition
 _DECISIVE = 16  # a step this many times longer than the start need not be solved for any further
@@ -66,7 +67,13 @@ class Newton(NamedTuple):
 def _arbitrary_length(model: Model) -> jax.Array:
     """The start's part along a direction that is spread over n entries is √n times less in each."""
     n = model.gradient.size
-    return model.short * (_UNDONE if n <= _FEW else _ODDS * n**0.5)
+    return model.short * (_UNDONE if n <= _FEW else _ODDS * n**0.5 / _CREST)
+
+
+def _is_short(model: Model, step: jax.Array) -> jax.Array:
+    """Each entry bounds that of Newton's step, and the norm bounds any part of the start."""
+    is_undone = step.size <= _FEW or norm(step) <= _arbitrary_length(model) / _ODDS
+    return (max_norm(step) <= model.short) & is_undone
 
 
 def _most_products(newton: Newton, steps: jax.Array) -> jax.Array:
@@ -107,7 +114,7 @@ def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Arra
     return loops.first_that_holds(
         (model.is_too_wide(response), TOO_WIDE),
         (is_concave, CONCAVE),
-        (~newton.is_from_zero & (length <= model.short), SHORT),
+        (~newton.is_from_zero & _is_short(model, newton.step), SHORT),
         (newton.is_starting, RUNNING),
         (is_exact | (is_downhill & (length > _DECISIVE * _arbitrary_length(model))), SOLVED),
         (residual.size > _FEW and is_blurred, BLURRED),
@@ -163,7 +170,7 @@ def _advance(
     restarts = ~is_first & ~has_settled & (growth < _DECISIVE) & (jnp.abs(residual) <= error).all()
 
     # The metric's own step takes no product, and it too undoes the start only where f curves up.
-    arrives = ~is_first & ~newton.is_from_zero & (max_norm(ahead) <= model.short)
+    arrives = ~is_first & ~newton.is_from_zero & _is_short(model, ahead)
     step, residual = trees.choose(arrives & (metric is not None), (ahead, 0), (step, residual))
 
     # A later move without upward curvature has hardly any downward. A gradient step adds to it.
