@@ -27,7 +27,7 @@ from vopt.drivers.minimize.tolerance import WIDEST
 TOO_WIDE, CONCAVE, SHORT, SOLVED, BLURRED, UNSOLVED = np.arange(6, dtype=np.int32)
 
 # Among a few unknowns, the factor by which s must get shorter. Among more each digit costs dearly,
-# and it is the least that gives these odds against a start that misses a direction.
+# so the factor follows from these odds against a start that misses a direction.
 _FEW, _UNDONE, _ODDS = 100, 2048, 32
 _CREST = 4  # the largest entry of what is left of a start, over their root mean square, as a rule
 _BLUR = 256  # among many unknowns, a residual that so many roundings of x could cause is 0
