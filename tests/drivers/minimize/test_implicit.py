@@ -124,8 +124,9 @@ def test_in_any_units_and_beside_an_unknown_that_cancels(tol):
         found = vopt.minimize(lambda x: jnp.sum((fitted(x, unit) - b) ** 2), unit)
         return (found.x / unit)[:3]
 
+    b = B.copy()  # while a float64 trace of B lives, JAX hands B to float32 code unconverted
     for unit in 10 ** np.random.default_rng(0).uniform(-8, 8, (20, 4)):
-        assert_allclose(slopes(B, unit), np.linalg.pinv(A - A.mean(0)), atol=1e-5)
+        assert_allclose(slopes(b, unit), np.linalg.pinv(A - A.mean(0)), atol=1e-5)
 
 
 def test_entries_that_end_near_zero_have_their_derivatives_in_any_units(tol):
