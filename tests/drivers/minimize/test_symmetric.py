@@ -22,7 +22,7 @@ def relaxed(clusters):
     return jax.lax.map(lambda atoms: vopt.minimize(lennard_jones, atoms), clusters)
 
 
-def test_a_start_of_huge_energy_makes_no_later_rise_pass_for_noise(float32):
+def test_clusters_relax_from_starts_of_huge_energy(float32):
     found = relaxed(np.random.default_rng(0).uniform(0, 2.5, (60, 13, 3)))
     has_converged = found.status == Status.CONVERGED
     assert has_converged.mean() >= 0.9
@@ -41,12 +41,12 @@ def test_float32_settles_a_large_softmax_soon(float32):
         scores = jax.nn.log_softmax(x @ w.reshape(31, 5))
         return -jnp.mean(jnp.sum(labels * scores, 1)) + 1e-3 * jnp.sum(w[5:] ** 2)
 
-    rng, costs = np.random.default_rng(0), []
+    rng, costs, oracle = np.random.default_rng(0), [], jax.jit(jax.value_and_grad(loss))
     for _ in range(60):
         x = np.c_[np.ones(300), rng.normal(size=(300, 30))]
         data = x, np.eye(5)[np.argmax(x @ rng.normal(size=(31, 5)) + rng.gumbel(size=(300, 5)), 1)]
         found = vopt.minimize(loss, np.zeros(155), args=data)
-        peer = minimize(jax.jit(jax.value_and_grad(loss)), np.zeros(155), data, jac=True)
+        peer = minimize(oracle, np.zeros(155), data, jac=True)
         assert found.status == Status.CONVERGED
         assert found.value <= peer.fun * (1 + 1e-5)
         costs.append(found.evaluations)

@@ -134,11 +134,11 @@ def _has_run_off(model: Model, newton: Newton) -> jax.Array:
     return is_along & (growth > -KEPT_DIGITS * math.log(within.eps)) & ~within.has_vanished
 
 
-def _is_above_lowest(model: Model, newton: Newton, search: Search, share: float) -> jax.Array:
+def _is_lowest(model: Model, newton: Newton, search: Search, share: float) -> jax.Array:
     """A line search that trusts slopes over values may have left a lower point behind."""
     within, surplus = model.within, model.point.rank - search.history.lowest
     tie = NOISE * model.rounding(newton.response) + within.blur
-    return ~(surplus <= share * (within.value + within.least_scale) + tie)
+    return surplus <= share * (within.value + within.least_scale) + tie
 
 
 def _is_worth_a_kick(model: Model, search: Search) -> jax.Array:
@@ -172,8 +172,8 @@ def conclude(
     is_flat = rays.on_plateau | has_run_off
     is_flat |= is_settled & _on_asymptote(model, newton, search.approach)
     is_too_wide = newton.status == TOO_WIDE
-    is_lowest = ~_is_above_lowest(model, newton, search, within.eps**0.5)
-    has_strayed = _is_above_lowest(model, newton, search, _ASTRAY)
+    is_lowest = _is_lowest(model, newton, search, within.eps**0.5)
+    has_strayed = ~_is_lowest(model, newton, search, _ASTRAY)
     is_vertex = ~model.is_free.any()
     is_strict = ((newton.status == SHORT) & newton.is_firm) | is_vertex
     is_strict |= newton.is_from_zero & verdict.is_strict
