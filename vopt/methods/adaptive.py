@@ -64,8 +64,10 @@ class AdaptiveManifoldState(AdaptiveState):
 def _observe(
     line: ConjugateLine, t: jax.Array, value: jax.Array, grads: PyTree, eps: float
 ) -> Trial:
+    def length() -> jax.Array:
+        return max_norm(line.direction) / max_norm(line.origin)
+
     derivative = dot(line.direction, grads)
-    length = max_norm(line.direction) / max_norm(line.origin)
     return line_search.observe(t, (line.value, value), derivative, line.fall, length, eps)
 
 

@@ -4,6 +4,7 @@ The line is φ(t) = f(x + t·d), shifted and scaled so that φ(0) = 0 and φ′(
 depends on the units of f or of x.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,7 +59,7 @@ def observe(
     values: tuple[jax.Array, jax.Array],
     derivative: jax.Array,
     decrease: jax.Array,
-    relative_length: jax.Array,
+    relative_length: Callable[[], jax.Array],
     eps: float,
     most_noise: Scalar = jnp.inf,
 ) -> Trial:
@@ -69,20 +70,23 @@ def observe(
         values: f at the origin of the line, and at the trial.
         derivative: ∇f·d at the trial.
         decrease: −∇f·d at the origin.
-        relative_length: The size of d over that of x.
+        relative_length: Gives the size of d over that of x, which is seldom needed.
         eps: The precision of f.
         most_noise: A bound on the noise in f, if one is known.
     """
     change = values[1] - values[0]
     rise, slope = change / decrease, derivative / decrease
     is_rounding = jnp.abs(change) <= _ROUNDINGS * eps * jnp.abs(values[0])
-    # Where large terms of f cancel, its size says nothing of its noise, which is then about
-    # eps·curvature·|x|². That can hide the rise of a short move, though not a jump.
-    length = relative_length / eps ** (1 / 3)
-    is_cancelled = (
-        (t * length < 1) & (jnp.abs(rise) * length**2 < 1) & (jnp.abs(change) <= most_noise)
-    )
-    return Trial(t, jnp.where(is_rounding | is_cancelled, parabola_rise(t, slope), rise), slope)
+
+    def is_cancelled() -> jax.Array:
+        """Where large terms of f cancel, its size says nothing of its noise, which is then about
+        eps·curvature·|x|². That can hide the rise of a short move, though not a jump."""
+        length = relative_length() / eps ** (1 / 3)
+        return (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
+
+    may_be_noise = ~is_rounding & (jnp.abs(change) <= most_noise)
+    is_hidden = jax.lax.cond(may_be_noise, is_cancelled, lambda: is_rounding)
+    return Trial(t, jnp.where(is_hidden, parabola_rise(t, slope), rise), slope)
 
 
 def _decreases_enough(trial: Trial) -> jax.Array:

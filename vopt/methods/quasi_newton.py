@@ -80,12 +80,16 @@ def _curvature_correction(trial: Trial, value: jax.Array, line: Line, eps: float
 def _observe(
     state: QuasiNewtonState, here: Line, box: Box | None, noise: Scalar, eps: float
 ) -> Trial:
-    line, unit = state.line, jnp.sqrt(state.metric.scaling)
+    line = state.line
+
+    def length() -> jax.Array:
+        unit = jnp.sqrt(state.metric.scaling)
+        return sum_norm(as_vector(line.direction) / unit) / sum_norm(as_vector(line.origin) / unit)
+
     # The path bends where it meets a bound, and goes on without that entry.
     onward = line.direction
     if box is not None:
         onward = trees.zero_where(box.blocks(here.origin, onward), onward)
-    length = sum_norm(as_vector(line.direction) / unit) / sum_norm(as_vector(line.origin) / unit)
     values, derivative = (line.value, here.value), dot(onward, here.gradient)
     trial = line_search.observe(
         state.search.t, values, derivative, line.decrease, length, eps, noise
@@ -95,10 +99,14 @@ def _observe(
     is_straight = (state.search.trials >= _TROUBLE) & (jnp.abs(trial.slope + 1) < _STRAIGHT)
     by_slope = line_search.parabola_rise(trial.t, trial.slope)
     rise = jnp.where(is_straight & (trial.rise < jnp.inf), by_slope, trial.rise)
+
+    def has_fallen_little() -> jax.Array:
+        promised = dot(trees.subtract(here.origin, line.origin), line.gradient) / line.decrease
+        return rise > _FIRST_DECREASE * promised
+
     # The first step is a guess. If f has fallen little and is level, it may have left the valley.
-    promised = dot(trees.subtract(here.origin, line.origin), line.gradient) / line.decrease
     is_level = (state.metric.pairs == 0) & (jnp.abs(trial.slope) < _STRAIGHT)
-    is_wild = is_level & (rise > _FIRST_DECREASE * promised)
+    is_wild = jax.lax.cond(is_level, has_fallen_little, lambda: False)
     return trial._replace(rise=jnp.where(is_wild, jnp.maximum(rise, 0), rise))
 
 
@@ -135,15 +143,15 @@ def _learn(
         is_bent = sum_norm(trees.cast_like(box.blocks(here.origin, line.direction), change)) > 0
         correction = jnp.where(is_bent, 1, correction)
         free_gradient = box.projected_gradient(here.origin, here.gradient)
-    has_line = H.profile.sum() > 0
-    H = H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
-    H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), done & has_line)
+    is_blank, H = H.is_blank, H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
+    is_pair = done & ((line.decrease > 0) | ~is_blank)
+    H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), is_pair)
     # Where f does not curve upward there is nothing to learn, but that a longer step was better.
     has_no_new_pair = H.pairs == state.metric.pairs
     is_straight = done & has_no_new_pair & (line.decrease > 0)
     factor = H.factor * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
     profile, factor = jax.lax.cond(
-        done & has_no_new_pair & state.metric.is_blank,
+        done & has_no_new_pair & is_blank,
         lambda: (
             first_step.guess(x, here.value, as_vector(free_gradient), H.is_dense),
             jnp.ones_like(factor),

@@ -15,6 +15,7 @@ import optax
 from jax.sharding import PartitionSpec
 
 from vopt._core import trees
+from vopt._core.trees import once
 from vopt._core.types import PyTree
 from vopt._core.vectors import matvec
 
@@ -31,11 +32,13 @@ class _Dense(NamedTuple):
     V: jax.Array
     A: jax.Array
 
+    def emptied(self) -> Matrices:
+        return jnp.eye(len(self.V), dtype=self.V.dtype), jnp.zeros_like(self.A)
+
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
-        Vy, Ay = trees.choose(pairs == 0, (y, 0), (matvec(self.V, y), matvec(self.A, y)))
-        V, A = trees.choose(pairs == 0, (jnp.eye(len(s), dtype=s.dtype), 0), tuple(self))
+        Vy, Ay = matvec(self.V, y), matvec(self.A, y)
         u = (1 + jnp.sum(y * Ay)) / 2 * s - Ay
-        return V - jnp.outer(Vy, s), A + (jnp.outer(s, u) + jnp.outer(u, s))
+        return self.V - jnp.outer(Vy, s), self.A + (jnp.outer(s, u) + jnp.outer(u, s))
 
     def times(self, D: jax.Array, v: jax.Array) -> jax.Array:
         return matvec(D * matvec(self.V, v), self.V) + matvec(self.A, v)
@@ -53,9 +56,12 @@ class _Limited(NamedTuple):
     W: jax.Array
     Y: jax.Array
 
+    def emptied(self) -> Matrices:
+        return jnp.zeros_like(self.W), self.Y
+
     def with_pair(self, s: jax.Array, y: jax.Array, pairs: jax.Array) -> Matrices:
         is_oldest = (jnp.arange(len(self.W), dtype=pairs.dtype) == pairs % len(self.W))[:, None]
-        W = jnp.where(pairs == 0, 0, self.W - jnp.outer(matvec(self.W, y), s))
+        W = self.W - jnp.outer(matvec(self.W, y), s)
         if not any(jax.typeof(W).sharding.spec):  # a row is then written in place
             return jnp.where(is_oldest, s[None], W), self.Y.at[pairs % len(W)].set(y)
         return jnp.where(is_oldest, s[None], W), jnp.where(is_oldest, y[None], self.Y)
@@ -129,50 +135,64 @@ def spread(H: InverseHessian, params: PyTree) -> InverseHessian:
     return H._replace(matrices=placed(H.matrices, params))
 
 
-def _with_scaling_from(H: InverseHessian, s: jax.Array, y: jax.Array) -> InverseHessian:
+def _factor_for(D: jax.Array, y: jax.Array) -> jax.Array:
+    """Oren and Luenberger's, which makes y·D·y = s·y."""
+    return 1 / jnp.sum(y * (D * y))
+
+
+def _afresh(H: InverseHessian, y: jax.Array) -> InverseHessian:
+    """With no pairs. A mere guess at D is scaled to fit the first, and counts as an older one."""
+    factor, weight = _factor_for(H.profile, y), _START_WEIGHT / _FORGETTING / _count_nonzero(y)
+    D = factor * H.profile
+    seeded = H._replace(profile=D, step_squares=weight * D, change_squares=weight / D)
+    H = trees.choose(H.is_blank & _is_in_range(factor), seeded, H)
+    return H._replace(matrices=H._form.emptied())
+
+
+def _count_nonzero(y: jax.Array) -> jax.Array:
+    return jnp.sum(y != 0, dtype=y.dtype)
+
+
+def _is_in_range(size: jax.Array) -> jax.Array:
+    return (size > 0) & (size < jnp.inf)
+
+
+def _with_scaling_from(
+    H: InverseHessian, s: jax.Array, y: jax.Array, is_new: jax.Array
+) -> InverseHessian:
     """D_i = √(Σs_i²/Σy_i²) has the units of unknown i, and is exact for a diagonal Hessian.
 
-    Its overall factor is Oren and Luenberger's, which makes y·D·y = s·y. In a dense H, D matters
-    only where no pair has been, and BFGS is slow to mend a D that is too small. So there the
-    factor is the larger one that makes y·D·y = s·D⁻¹·s.
+    In a dense H, D matters only where no pair has been, and BFGS is slow to mend a D that is too
+    small. So there its overall factor is the larger one that makes y·D·y = s·D⁻¹·s.
     """
-
-    def factor_for(profile: jax.Array) -> jax.Array:
-        return 1 / jnp.sum(y * (profile * y))
-
-    is_first, moving = H.is_blank, jnp.sum(y != 0, dtype=y.dtype)
-    before = H.profile * jnp.where(is_first, factor_for(H.profile), 1)
-    weight = _START_WEIGHT / moving
-    steps = s**2 + jnp.where(is_first, weight * before, _FORGETTING * H.step_squares)
-    changes = y**2 + jnp.where(is_first, weight / before, _FORGETTING * H.change_squares)
-    step, change = jnp.sqrt(steps), jnp.sqrt(changes)
-    ratio = step / change
+    kept = jnp.where(is_new, _FORGETTING, jnp.ones_like(H.factor))
+    steps, changes = once((s**2 + kept * H.step_squares, y**2 + kept * H.change_squares))
+    work = jnp.sqrt(steps * changes)  # the entry's share in s·y, whatever its unit
+    ratio = steps / work
     # The gradient of an entry that stands still changes by its neighbours' moves, which would take
     # its D to 0. So D shrinks only as far as the entry has a share in the steps.
-    share = jnp.where(ratio < before, jnp.minimum(jnp.sqrt(moving) * step * change, 1), 1)
+    share = jnp.where(ratio < H.profile, jnp.minimum(jnp.sqrt(_count_nonzero(y)) * work, 1), 1)
     # The sums of an entry that never moves fade until they underflow.
-    is_known = (ratio > 0) & (ratio < jnp.inf)
-    profile = jnp.where(is_known, share * ratio + (1 - share) * before, before)
-    typical = H.typical if H.is_dense else jnp.exp(jnp.log(profile).mean())
-    H = InverseHessian(
-        H.pairs, H.matrices, profile, jnp.ones_like(typical), typical, steps, changes
-    )
-    factor = factor_for(H.scaling)
+    is_known = is_new & _is_in_range(ratio)
+    profile = once(jnp.where(is_known, share * ratio + (1 - share) * H.profile, H.profile))
+    typical = H.typical
+    if not H.is_dense:
+        typical = jnp.where(is_new, jnp.exp(jnp.log(profile).mean()), typical)
+    H = H._replace(profile=profile, typical=typical, step_squares=steps, change_squares=changes)
+    factor = _factor_for(once(H._replace(factor=jnp.ones_like(typical)).scaling), y)
     if H.is_dense:
         factor = jnp.sqrt(factor) * jnp.sqrt(jnp.sum(s * (s / profile)))
-    return H._replace(factor=factor)
+    return H._replace(factor=jnp.where(_is_in_range(factor), factor, H.factor))
 
 
 def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
     """H after a pair, if that is wanted and f curves upward along it."""
     chex.assert_equal_shape([s, y, H.profile])
-    root = jnp.sqrt(jnp.sum(s * y))
-    s, y = s / root, y / root
-    scaled = _with_scaling_from(H, s, y)
-    is_in_range = (scaled.factor > 0) & (jnp.sum(scaled.scaling + scaled.step_squares) < jnp.inf)
-    is_usable = wanted & (root > 0) & is_in_range
-    # A pair of zeros changes nothing in V and A, and spares a choice between large matrices.
-    s, y = jnp.where(is_usable, s, 0), jnp.where(is_usable, y, 0)
-    pairs = jnp.where(is_usable, optax.safe_increment(H.pairs), H.pairs)
-    diagonal = optax.tree.where(is_usable, scaled[2:], H[2:])
-    return InverseHessian(pairs, H._form.with_pair(s, y, H.pairs), *diagonal)
+    weight = once(1 / jnp.sqrt(jnp.sum(s * y)))
+    is_new = wanted & _is_in_range(jnp.sum((weight * s) ** 2))
+    # Otherwise a pair of zeros changes nothing, and spares a choice between large arrays.
+    s, y = once((jnp.where(is_new, weight * s, 0), jnp.where(is_new, weight * y, 0)))
+    H = jax.lax.cond(H.pairs == 0, _afresh, lambda H, _: H, H, y)
+    pairs = jnp.where(is_new, optax.safe_increment(H.pairs), H.pairs)
+    H = H._replace(pairs=pairs, matrices=H._form.with_pair(s, y, H.pairs))
+    return _with_scaling_from(H, s, y, is_new)

@@ -1,6 +1,7 @@
 """The optimiser's steps, until x has come to rest or progress has ended."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -135,13 +136,15 @@ def _with_reported_point(task: Task, search: Search) -> Search:
     return _with_point(search, task.objective.point(x))
 
 
-def _is_at_rest(search: Search, within: Tolerance) -> jax.Array:
+def _is_at_rest(
+    search: Search, excess_of: Callable[[jax.Array, jax.Array], jax.Array]
+) -> jax.Array:
     """Whether the last window's move, or what it says is left, is within the tolerance."""
     learner, window = learner_of_metric(search.state), search.window
     gain = window.lowest - search.history.lowest
-    excess = jnp.where(_is_window_over(search), within.excess(search.move(), gain), jnp.inf)
+    excess = jnp.where(_is_window_over(search), excess_of(search.move(), gain), jnp.inf)
     if learner and learner.metric.is_dense:
-        left = _MARGIN * within.excess(learner.newton_step(), learner.newton_decrement())
+        left = _MARGIN * excess_of(learner.newton_step(), learner.newton_decrement())
     elif learner:
         # Its step is no guide. But if each window shrinks the gradient by ρ < 1/2, and the moves
         # with it, then those to come add up to less than 2ρ of this one.
@@ -170,12 +173,18 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     # Verdicts that fail may not cost more than the steps do.
     is_spent = steps >= task.max_steps
     is_affordable = (search.evaluations - steps <= steps + 1) | is_spent
+    # Most windows fail a bound on the test, which costs a fraction of it.
+    is_at_rest = jax.lax.cond(
+        is_low & is_affordable & _is_at_rest(search, within.least_excess),
+        lambda: _is_at_rest(search, tolerance_of(task, search).excess),
+        lambda: False,
+    )
     status = loops.first_that_holds(
         (~is_due, RUNNING),
         (past.has_diverged(steps) | ~trees.all_finite(point.x), DIVERGED),
         (is_low & (is_idle | (point.steepness == 0)), STUCK),
         (is_idle, STALLED),
-        (is_low & is_affordable & _is_at_rest(search, within), AT_REST),
+        (is_at_rest, AT_REST),
         (is_spent, MAX_STEPS),
         otherwise=RUNNING,
     )

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from vopt._core import trees
-from vopt._core.vectors import dot, max_norm
+from vopt._core.vectors import dot
 from vopt.drivers import host
 from vopt.drivers.minimize.objectives import Point
 
@@ -57,7 +57,7 @@ class History(NamedTuple):
 
     def has_diverged(self, step: jax.Array) -> jax.Array:
         # A slow fall such as −log x overflows nothing, but carries x to where its square would.
-        has_escaped = jnp.isinf(max_norm(self.best.x) ** 2) | jnp.isneginf(self.lowest)
+        has_escaped = jnp.isinf(dot(self.best.x, self.best.x)) | jnp.isneginf(self.lowest)
         return has_escaped | (self.finite_at <= step - _patience(step))
 
     def _retries(self) -> jax.Array:
@@ -104,6 +104,7 @@ def noted(history: History, new: Point, step: jax.Array) -> History:
     starts_anew = (history.contradictions == 0) | history.has_gained_on(history.before_those)
     starts_anew |= new.steepness < history.flattest / 2
     contradiction = jax.lax.cond(new.is_finite & ~is_tied, contradicts, lambda: False)
+    wins &= ~contradiction  # which follows anyway, but spares XLA a copy of the old best point
     return history._replace(
         best=optax.tree.where(wins | (step == 0), new, best),
         first=jnp.where(step == 0, new.value, history.first),

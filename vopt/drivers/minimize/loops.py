@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vopt._core import programs
+from vopt._core import programs, trees
 from vopt._core.types import PyTree, Scalar
 from vopt.drivers.long_loop import in_legs
 
@@ -47,9 +47,12 @@ def until(limit: Scalar, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
 
 
 class InOneProgram:
-    def repeat(self, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        """A loop around others."""
-        return until(_NO_LIMIT, body, carry)
+    def repeat(self, body: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:
+        """A loop around others, as body(*fixed, carry).
+
+        It runs once as a rule, so work that XLA moved ahead of it would only take up memory.
+        """
+        return until(_NO_LIMIT, lambda carry: body(*trees.once((*fixed, carry))), carry)
 
     def finish(self, leg: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:
         """A loop that evaluates f, as leg(*fixed, carry, limit)."""
@@ -60,9 +63,9 @@ class FromPython(InOneProgram):
     def __init__(self, count: Callable[[int], object]) -> None:
         self.count = count  # is told the evaluations of each leg
 
-    def repeat(self, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    def repeat(self, body: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:
         while int(carry.status) == RUNNING:
-            carry = body(carry)
+            carry = body(*fixed, carry)
         return carry
 
     def finish(self, leg: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:

@@ -31,20 +31,21 @@ def _search(task: Task, search: Search, loop: loops.InOneProgram) -> Solution:
     def iterate(search: Search) -> Search:
         # Descend until x has come to rest, or progress has ended.
         search = loop.finish(descent.descend, search, task)
-        objective, metric = task.objective, search.metric
-
-        def examine(found: Verdict) -> Verdict:
-            # Solve Newton's equation there, by preconditioned conjugate gradients.
-            local, solved = _begin_solve(task, search, found)
-            solved = loop.finish(newton.solve, solved, objective, metric, local, search.steps)
-            # Follow negative curvature, a long step, and unknowns that f seems not to depend on.
-            plan, followed = rays.begin(local, solved)
-            followed = loop.finish(rays.follow, followed, objective, local, solved, plan)
-            # A short step and no lower point make a minimum. It may take another solve to tell.
-            return verdict.conclude(search, found, local, solved, plan, followed)
-
+        # Judge that point, which may take more than one solve.
+        found = loop.repeat(examine, verdict.begin(search), search)
         # Go on from a lower point, or from beside a minimum that is not strict. Or else end.
-        return _go_on_or_end(task, search, loop.repeat(examine, verdict.begin(search)))
+        return _go_on_or_end(task, search, found)
+
+    def examine(search: Search, found: Verdict) -> Verdict:
+        objective, metric = task.objective, search.metric
+        # Solve Newton's equation, by preconditioned conjugate gradients.
+        local, solved = _begin_solve(task, search, found)
+        solved = loop.finish(newton.solve, solved, objective, metric, local, search.steps)
+        # Follow negative curvature, a long step, and unknowns that f seems not to depend on.
+        plan, followed = rays.begin(local, solved)
+        followed = loop.finish(rays.follow, followed, objective, local, solved, plan)
+        # A short step and no lower point make a minimum.
+        return verdict.conclude(search, found, local, solved, plan, followed)
 
     return _solution(loop.repeat(iterate, search))
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from vopt._core import trees
 from vopt._core.protocols import Metric
 from vopt._core.types import PyTree, Scalar
-from vopt._core.vectors import max_norm
+from vopt._core.vectors import max_norm, sum_norm
 from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
@@ -68,6 +68,11 @@ class Tolerance:
     def has_vanished(self) -> jax.Array:
         """Whether f itself is as good as 0, so that no slope can be measured against it."""
         return self.value <= _ROUNDINGS * self.blur
+
+    def least_excess(self, step: jax.Array, decrease: jax.Array) -> jax.Array:
+        """No more than `excess`, since no floor is above 1."""
+        allowed = (self.tol + _ROUNDINGS * self.eps) * (self.size.sum() + step.size)
+        return sum_norm(step) / allowed
 
     def excess(self, step: jax.Array, decrease: jax.Array) -> jax.Array:
         """How many times too long a step is, which lowers f by so much."""
