@@ -77,10 +77,12 @@ def _match(
     """combine(bound, leaf) for each leaf of x. A number bounds all of the subtree that it meets."""
     if trees.is_gap(x):
         return x
-    if isinstance(side, dict) and isinstance(x, dict):
-        if unknown := [key for key in side if key not in x]:
+    if isinstance(side, dict) and not jax.tree_util.all_leaves([x]):
+        parts, structure = jax.tree.flatten_with_path(x, is_leaf=lambda node: node is not x)
+        names = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in parts]
+        if unknown := [key for key in side if key not in names]:
             raise ValueError(f"x has no key {unknown[0]!r}.")
-        side = dict.fromkeys(x, np.array(absent)) | side
+        side = jax.tree.unflatten(structure, [side.get(name, np.array(absent)) for name in names])
     elif isinstance(x, tuple) and getattr(side, "shape", ()) == (len(x),):
         are_scalars = all(getattr(part, "shape", 1) == () for part in x)
         side = jax.tree.unflatten(jax.tree.structure(x), side) if are_scalars else side

@@ -1,6 +1,7 @@
 """`minimize` in a box, against closed forms and SciPy."""
 
 import collections
+import dataclasses
 import warnings
 from functools import partial
 
@@ -137,6 +138,25 @@ def test_a_dict_bounds_some_keys_and_f_takes_what_scipy_does(bounds):
     chex.assert_trees_all_close(found.x, {"u": 2.0, "v": 0.0, "w": 1.0})
     with pytest.raises(ValueError, match="x has no key 'v'"):
         vopt.minimize(f, {"u": 1.0}, bounds=bounds, args=data)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        collections.namedtuple("Fields", ["u", "v"]),
+        jax.tree_util.register_dataclass(dataclasses.make_dataclass("Fields", ["u", "v"])),
+    ],
+    ids=["namedtuple", "dataclass"],
+)
+def test_a_dict_bounds_some_fields(kind):
+    def f(x):
+        return (x["inner"].u - 1) ** 2 + (x["inner"].v - 1) ** 2
+
+    x0 = {"inner": kind(5.0, 5.0)}
+    found = vopt.minimize(f, x0, bounds={"inner": {"v": (2, None)}})
+    assert_allclose(jax.tree.leaves(found.x), [1, 2])
+    with pytest.raises(ValueError, match="x has no key 'w'"):
+        vopt.minimize(f, x0, bounds={"inner": {"w": (2, None)}})
 
 
 @pytest.mark.slow

@@ -93,8 +93,8 @@ def minimize(
         manifold: A `vopt.geometry.Manifold` to search on. The start must lie on it.
         has_aux: Whether f returns (value, aux). `Solution.aux` is then aux at the solution.
         bounds: (low, high), to keep low ≤ x ≤ high. Each is a number, None, or shaped as x0 is.
-            Or a list with a pair for each unknown, a dict of bounds for some of x0's keys, or a
-            `scipy.optimize.Bounds`. f is never evaluated outside of them.
+            Or a list with a pair for each unknown, a dict of bounds for some of x0's keys or
+            fields, or a `scipy.optimize.Bounds`. f is never evaluated outside of them.
         progress: Whether to count the evaluations in a bar. Under `jit` or `vmap` there is none.
 
     Returns:
