@@ -17,11 +17,12 @@ class Orthant(NamedTuple):
 
     @property
     def box(self) -> Box:
-        """An entry with no weight l1 has no kink, and may change its sign."""
+        """An entry with no weight l1 may change its sign, and an infinite one holds it at 0."""
 
         def side(end: float) -> PyTree:
             def one(l1: jax.Array, sign: jax.Array) -> jax.Array:
-                return jnp.where((l1 > 0) & (sign * end < 0), jnp.zeros_like(sign), end)
+                is_closed = (l1 > 0) & (sign * end < 0)
+                return jnp.where(is_closed | jnp.isinf(l1), jnp.zeros_like(sign), end)
 
             return jax.tree.map(one, self.weights.l1, self.signs)
 
@@ -31,7 +32,7 @@ class Orthant(NamedTuple):
         """The gradient of f plus the penalty in there, given that of f."""
 
         def slope(v: jax.Array, sign: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
-            return l1 * trees.widen(sign) + l2 * trees.widen(v)
+            return jnp.nan_to_num(l1, posinf=0) * trees.widen(sign) + l2 * trees.widen(v)
 
         return trees.add(grad, jax.tree.map(slope, x, self.signs, *self.weights))
 

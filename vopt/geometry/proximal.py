@@ -182,7 +182,7 @@ def _separable(shrink: _OfLeaf, size: _OfLeaf, *weights: PyTree) -> Prox:
 
 def _shorten(x: jax.Array, length: jax.Array, by: jax.Array) -> jax.Array:
     kept = length > by
-    by, length = by.astype(x.dtype), jnp.where(kept, length, 1).astype(x.dtype)
+    by, length = (jnp.where(kept, size, 1).astype(x.dtype) for size in (by, length))
     return jnp.where(kept, x - by * (x / length), 0)
 
 
@@ -191,9 +191,14 @@ def _shrink_entries(x: jax.Array, by: jax.Array, ridge: jax.Array) -> jax.Array:
     return _shorten(x, jnp.abs(x), _fitted(by, x.shape)) / divisor
 
 
+def _weighted_sum(lengths: jax.Array, weight: jax.Array) -> jax.Array:
+    """An infinite weight, as the adaptive Lasso has, costs nothing at 0."""
+    return jnp.sum(lengths * jnp.where(jnp.isinf(weight) & (lengths == 0), 0, weight))
+
+
 def _size_of_entries(x: jax.Array, weight: jax.Array, ridge: jax.Array) -> jax.Array:
     weight, ridge = _fitted(weight, x.shape), _fitted(ridge, x.shape)
-    return jnp.sum(jnp.abs(x) * (weight + ridge * jnp.abs(x) / 2))
+    return _weighted_sum(jnp.abs(x), weight + ridge * jnp.abs(x) / 2)
 
 
 class Weights(NamedTuple):
@@ -255,7 +260,7 @@ def _groups_along(axis: int | tuple[int, ...] | None) -> tuple[_OfLeaf, _OfLeaf]
     def shrink(x: jax.Array, by: jax.Array) -> jax.Array:
         return _shorten(x, *measured(x, by))
 
-    return shrink, lambda x, weight: jnp.multiply(*measured(x, weight)).sum()
+    return shrink, lambda x, weight: _weighted_sum(*measured(x, weight))
 
 
 def group_l1(weight: PyTree, *, axis: int | tuple[int, ...] | None = -1) -> Prox:

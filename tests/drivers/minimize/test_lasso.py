@@ -113,3 +113,22 @@ def test_correlated_columns_are_not_taken_for_a_plateau(weight):
     assert (found.status == Status.CONVERGED).all()
     np.testing.assert_allclose(found.x, minimisers, atol=2e-3)
     assert found.steps.max() < 60
+
+
+@pytest.mark.parametrize(
+    "penalty", [geometry.l1, lambda w: geometry.group_l1(w, axis=())], ids=["l1", "group_l1"]
+)
+def test_an_infinite_weight_holds_its_entry_at_zero(penalty):
+    hessian, weights = np.array([[2.0, 1.0], [1.0, 4.0]]), np.array([np.inf, 2.0])
+
+    def second_entry(centre):
+        found = vopt.minimize(quadratic, [1.0, 1.0], args=(hessian, centre), prox=penalty(weights))
+        return found.x[1], found
+
+    centre = np.array([4.0, 1.0])
+    slopes, found = jax.grad(second_entry, has_aux=True)(centre)
+    assert found.status == Status.CONVERGED
+    assert found.x[0] == 0
+    np.testing.assert_allclose(found.x[1], (hessian[1] @ centre - 2) / 4)
+    np.testing.assert_allclose(found.value, quadratic(found.x, hessian, centre) + 2 * found.x[1])
+    np.testing.assert_allclose(slopes, hessian[1] / 4)

@@ -31,6 +31,9 @@ class Kinked(Free):
     weights: Weights
     is_constrained: ClassVar[bool] = True
 
+    def feasible(self, x: PyTree) -> PyTree:
+        return trees.zero_where(jax.tree.map(jnp.isinf, self.weights.l1), x)
+
     def total(self, x: PyTree, value: jax.Array) -> jax.Array:
         return value + jnp.asarray(self.penalty(x), value.dtype)
 
