@@ -118,9 +118,10 @@ def _check_not_empty(low: PyTree, high: PyTree) -> None:
         return
     holds = None
     # Either side may be the one with more structure.
-    for compare, *sides in (is_interval, low, high), (lambda b, a: is_interval(a, b), high, low):
-        with contextlib.suppress(ValueError):
-            holds = jax.tree.leaves(_match(compare, np.nan, *sides))
+    with contextlib.suppress(ValueError):
+        holds = jax.tree.leaves(_match(is_interval, -np.inf, low, high))
+    with contextlib.suppress(ValueError):
+        holds = jax.tree.leaves(_match(lambda b, a: is_interval(a, b), np.inf, high, low))
     if holds is None:
         shapes = jax.tree.map(jnp.shape, (low, high))
         raise ValueError(f"low and high must have matching shapes, but have {shapes}.")

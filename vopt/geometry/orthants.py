@@ -32,7 +32,7 @@ class Orthant(NamedTuple):
         """The gradient of f plus the penalty in there, given that of f."""
 
         def slope(v: jax.Array, sign: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
-            return jnp.nan_to_num(l1, posinf=0) * trees.widen(sign) + l2 * trees.widen(v)
+            return jnp.where(jnp.isinf(l1), 0, l1) * trees.widen(sign) + l2 * trees.widen(v)
 
         return trees.add(grad, jax.tree.map(slope, x, self.signs, *self.weights))
 

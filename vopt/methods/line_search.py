@@ -85,7 +85,7 @@ def observe(
         return (t * length < 1) & (jnp.abs(rise) * length**2 < 1)
 
     may_be_noise = ~is_rounding & (jnp.abs(change) <= most_noise)
-    is_hidden = jax.lax.cond(may_be_noise, is_cancelled, lambda: is_rounding)
+    is_hidden = is_rounding | jax.lax.cond(may_be_noise, is_cancelled, lambda: False)
     return Trial(t, jnp.where(is_hidden, parabola_rise(t, slope), rise), slope)
 
 

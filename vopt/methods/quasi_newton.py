@@ -143,15 +143,15 @@ def _learn(
         is_bent = sum_norm(trees.cast_like(box.blocks(here.origin, line.direction), change)) > 0
         correction = jnp.where(is_bent, 1, correction)
         free_gradient = box.projected_gradient(here.origin, here.gradient)
-    is_blank, H = H.is_blank, H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
-    is_pair = done & ((line.decrease > 0) | ~is_blank)
-    H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), is_pair)
+    has_line = H.profile.sum() > 0
+    H = H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
+    H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), done & has_line)
     # Where f does not curve upward there is nothing to learn, but that a longer step was better.
     has_no_new_pair = H.pairs == state.metric.pairs
     is_straight = done & has_no_new_pair & (line.decrease > 0)
     factor = H.factor * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
     profile, factor = jax.lax.cond(
-        done & has_no_new_pair & is_blank,
+        done & has_no_new_pair & state.metric.is_blank,
         lambda: (
             first_step.guess(x, here.value, as_vector(free_gradient), H.is_dense),
             jnp.ones_like(factor),

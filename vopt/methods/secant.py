@@ -189,7 +189,7 @@ def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> I
     """H after a pair, if that is wanted and f curves upward along it."""
     chex.assert_equal_shape([s, y, H.profile])
     weight = once(1 / jnp.sqrt(jnp.sum(s * y)))
-    is_new = wanted & _is_in_range(jnp.sum((weight * s) ** 2))
+    is_new = wanted & (weight > 0) & (jnp.sum((weight * s) ** 2) < jnp.inf)
     # Otherwise a pair of zeros changes nothing, and spares a choice between large arrays.
     s, y = once((jnp.where(is_new, weight * s, 0), jnp.where(is_new, weight * y, 0)))
     H = jax.lax.cond(H.pairs == 0, _afresh, lambda H, _: H, H, y)

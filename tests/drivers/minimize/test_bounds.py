@@ -155,6 +155,8 @@ def test_a_dict_bounds_some_fields(kind):
     x0 = {"inner": kind(5.0, 5.0)}
     found = vopt.minimize(f, x0, bounds={"inner": {"v": (2, None)}})
     assert_allclose(jax.tree.leaves(found.x), [1, 2])
+    found = vopt.minimize(f, x0, bounds=({"inner": {"v": 2}}, {"inner": kind(0.5, 9)}))
+    assert_allclose(jax.tree.leaves(found.x), [0.5, 2])
     with pytest.raises(ValueError, match="x has no key 'w'"):
         vopt.minimize(f, x0, bounds={"inner": {"w": (2, None)}})
 

@@ -147,3 +147,31 @@ def test_a_degenerate_minimum_at_the_origin_converges():
         found = vopt.minimize(lambda x, A: jnp.sum((A @ x) ** 4), start, args=(A,), max_steps=2000)
         assert found.status == Status.CONVERGED
         assert_allclose(found.x, 0, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", [None, 5], ids=["dense", "limited"])
+@pytest.mark.usefixtures("float32", "optimised")
+def test_a_metric_that_underflows_seldom_makes_a_false_minimum(memory):
+    rng, count, n = np.random.default_rng(0), 100, 20
+    matrices = np.eye(n) + rng.normal(size=(count, n, n)) / (2 * n**0.5)
+    targets, starts = rng.uniform(1, 2, (count, n)), rng.uniform(0.3, 3, (count, n))
+    units = 10 ** rng.uniform(-21, -19, (count, n))
+
+    def error(matrix, target, start, unit):
+        def f(x):
+            return jnp.sum((matrix @ (x / unit - target)) ** 2)
+
+        method = vopt.quasi_newton(memory=memory)
+        found = vopt.minimize(f, start * unit, optimizer=method, max_steps=1500)
+        return jnp.where(found.status == Status.CONVERGED, abs(found.x / unit - target).max(), 0)
+
+    errors = jax.lax.map(lambda one: error(*one), (matrices, targets, starts, units))
+    assert np.mean(errors > 0.01) < 0.15
+
+
+@pytest.mark.usefixtures("float32")
+def test_many_huge_unknowns_have_not_diverged():
+    found = vopt.minimize(lambda x: 1e10 * jnp.sum((x / 1e18 - 2) ** 2), jnp.full(400, 1e18))
+    assert found.status == Status.CONVERGED
+    np.testing.assert_allclose(found.x, 2e18, rtol=1e-3)

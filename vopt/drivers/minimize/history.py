@@ -57,7 +57,8 @@ class History(NamedTuple):
 
     def has_diverged(self, step: jax.Array) -> jax.Array:
         # A slow fall such as −log x overflows nothing, but carries x to where its square would.
-        has_escaped = jnp.isinf(dot(self.best.x, self.best.x)) | jnp.isneginf(self.lowest)
+        has_escaped = ~trees.all_finite(trees.as_vector(self.best.x) ** 2)
+        has_escaped |= jnp.isneginf(self.lowest)
         return has_escaped | (self.finite_at <= step - _patience(step))
 
     def _retries(self) -> jax.Array:

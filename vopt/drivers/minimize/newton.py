@@ -16,7 +16,7 @@ import numpy as np
 from vopt._core import trees
 from vopt._core.protocols import Metric
 from vopt._core.types import Scalar
-from vopt._core.vectors import max_norm, norm
+from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import Model, Probe
@@ -72,7 +72,7 @@ def _arbitrary_length(model: Model) -> jax.Array:
 
 def _is_short(model: Model, step: jax.Array) -> jax.Array:
     """Each entry bounds that of Newton's step, and the norm bounds any part of the start."""
-    is_undone = step.size <= _FEW or norm(step) <= _arbitrary_length(model) / _ODDS
+    is_undone = jnp.sum((step / _arbitrary_length(model)) ** 2) <= _ODDS**-2
     return (max_norm(step) <= model.short) & is_undone
 
 

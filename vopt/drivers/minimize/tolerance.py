@@ -70,7 +70,7 @@ class Tolerance:
         return self.value <= _ROUNDINGS * self.blur
 
     def least_excess(self, step: jax.Array, decrease: jax.Array) -> jax.Array:
-        """No more than `excess`, since no floor is above 1."""
+        """A stand-in for `excess` that is cheap, and never more, since no floor is above 1."""
         allowed = (self.tol + _ROUNDINGS * self.eps) * (self.size.sum() + step.size)
         return sum_norm(step) / allowed
 
