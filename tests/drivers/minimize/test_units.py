@@ -152,7 +152,7 @@ def test_a_degenerate_minimum_at_the_origin_converges():
 @pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, 5], ids=["dense", "limited"])
 @pytest.mark.usefixtures("float32", "optimised")
-def test_a_metric_that_underflows_seldom_makes_a_false_minimum(memory):
+def test_a_metric_that_underflows_makes_no_false_minimum(memory):
     rng, count, n = np.random.default_rng(0), 100, 20
     matrices = np.eye(n) + rng.normal(size=(count, n, n)) / (2 * n**0.5)
     targets, starts = rng.uniform(1, 2, (count, n)), rng.uniform(0.3, 3, (count, n))
@@ -167,11 +167,11 @@ def test_a_metric_that_underflows_seldom_makes_a_false_minimum(memory):
         return jnp.where(found.status == Status.CONVERGED, abs(found.x / unit - target).max(), 0)
 
     errors = jax.lax.map(lambda one: error(*one), (matrices, targets, starts, units))
-    assert np.mean(errors > 0.01) < 0.15
+    assert errors.max() < 0.01
 
 
 @pytest.mark.usefixtures("float32")
 def test_many_huge_unknowns_have_not_diverged():
     found = vopt.minimize(lambda x: 1e10 * jnp.sum((x / 1e18 - 2) ** 2), jnp.full(400, 1e18))
     assert found.status == Status.CONVERGED
-    np.testing.assert_allclose(found.x, 2e18, rtol=1e-3)
+    assert_allclose(found.x, 2e18, rtol=1e-3)

@@ -167,6 +167,8 @@ def conclude(
     within = model.within
     is_at_floor = (search.status == STUCK) & ~_is_too_steep(model, newton)
     is_valley = _is_level(model, newton, plan) | is_at_floor
+    if search.metric:  # neither search nor solve can move an unknown whose metric has underflowed
+        is_valley &= ((search.metric.diagonal() > 0) | (model.gradient == 0)).all()
     is_settled = (newton.status == SHORT) | (is_valley & ~_is_hazy(model, newton))
     has_run_off = _has_run_off(model, newton) | (newton.is_from_zero & verdict.has_run_off)
     is_flat = rays.on_plateau | has_run_off
