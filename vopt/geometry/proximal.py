@@ -48,7 +48,7 @@ class Prox:
         return trees.cast_like(found, x)
 
     def feasible(self, x: PyTree) -> PyTree:
-        """The nearest point at which the penalty is finite, as vopt's own are everywhere."""
+        """The nearest point of finite penalty. vopt's own leave x, even at an infinite weight."""
         is_own = getattr(self.apply, "func", None) is _apply_to_leaves
         return x if is_own else nearest_feasible(self, x)
 

@@ -173,7 +173,8 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     # Verdicts that fail may not cost more than the steps do.
     is_spent = steps >= task.max_steps
     is_affordable = (search.evaluations - steps <= steps + 1) | is_spent
-    # Most windows fail a bound on the test, which costs a fraction of it.
+    # Most windows fail a bound on the test, which costs a fraction of it. The branch makes its own
+    # tolerance, since all that it took from `within` would be computed for every window.
     is_at_rest = jax.lax.cond(
         is_low & is_affordable & _is_at_rest(search, within.least_excess),
         lambda: _is_at_rest(search, tolerance_of(task, search).excess),
