@@ -158,6 +158,7 @@ def test_a_vertex_that_holds_every_unknown_is_strict(options):
     found = vopt.minimize(lambda x: jnp.sum((x + 1) ** 2), [1.0, 2.0], **options)
     assert found.is_strict
     assert np.all(found.x == 0)
+    assert found.evaluations == found.steps + 1  # the verdict takes none
 
 
 @pytest.mark.parametrize("loose", [None, 1e-3])

@@ -86,7 +86,7 @@ def _most_products(newton: Newton, steps: jax.Array) -> jax.Array:
 def begin(model: Model, is_from_zero: jax.Array) -> Newton:
     zeros = jnp.zeros_like(model.gradient)
     return Newton(
-        status=jnp.asarray(RUNNING),
+        status=jnp.where(model.is_free.any(), RUNNING, SHORT),  # a vertex has nothing to solve for
         evaluations=jnp.int32(0),
         is_from_zero=is_from_zero,
         is_starting=jnp.asarray(True),
