@@ -57,6 +57,16 @@ def _unlabelled(leaf: PyTree) -> PyTree:
         raise TypeError(f"A {type(leaf).__name__} in args must hold numbers: {error}") from error
 
 
+@contextlib.contextmanager
+def _recalling_labels(args: PyTree) -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, TypeError, IndexError) as error:
+        if any(hasattr(leaf, "to_numpy") for leaf in jax.tree.leaves(args)):
+            error.add_note("f gets pandas data as plain arrays. For columns, pass dict(frame).")
+        raise
+
+
 @programs.compiled
 def _value_and_grad(f: Program, x: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
     return jax.value_and_grad(f, has_aux=True)(x, arrays)
@@ -81,7 +91,7 @@ class Loss:
                 f"x0 must be an array, a list of numbers or a pytree of these: {error}"
             ) from error
         self._f, self._start, self.has_aux = f, x0, bool(has_aux)
-        self._args = jax.tree.map(_unlabelled, args)
+        self._labelled, self._args = args, jax.tree.map(_unlabelled, args)
         self._programs: dict[tuple[int | None, programs.Types], Program] = {}
         self._may_be_one_way: dict[Program, bool] = {}
 
@@ -97,7 +107,7 @@ class Loss:
         def call(x: PyTree, arrays: PyTree) -> PyTree:
             if part is not None:
                 return self._program(None, x, batch)[0](x, arrays)[part]
-            with traceable("f(x, *args)"):
+            with traceable("f(x, *args)"), _recalling_labels(self._labelled):
                 output = self._f(self.whole(x), *trees.unmask(arrays, rest))
             return _value_and_aux(output, self.has_aux)
 

@@ -1,6 +1,7 @@
 """The ways to write `bounds=`: as the two sides of a box, or as SciPy's pair for each unknown."""
 
 import numbers
+import operator
 import warnings
 from collections.abc import Sequence
 
@@ -81,5 +82,8 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
     if is_list:
         may_be_pairs = all(part is None or _is_pair(part) for part in bounds)
     else:
-        may_be_pairs = has_pairs and all(isinstance(part, tuple) for part in bounds)
+        # Two lists are a usual way to write the sides, but hardly with the same low and high.
+        pins = has_pairs and not checks.is_traced(bounds) and any(map(operator.eq, *bounds))
+        kinds = (tuple, list) if pins else tuple
+        may_be_pairs = has_pairs and all(isinstance(part, kinds) for part in bounds)
     return _of_two(bounds, depth + 1) if may_be_pairs else (bounds[0], bounds[1])

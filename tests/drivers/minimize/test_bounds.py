@@ -85,12 +85,17 @@ def test_two_pairs_keep_their_meaning_and_warn_where_it_is_in_doubt():
     with pytest.warns(UserWarning, match="list of tuples"):
         assert_allclose(solve([(0, 2), None]), [1, 2])
     with pytest.warns(UserWarning, match="list of tuples"):
+        assert_allclose(solve(([0, 5], [0, 5])), [0, 5])  # sides that pin an unknown
+    with pytest.warns(UserWarning, match="list of tuples"):
         assert_allclose(jax.jit(lambda end: solve(((0, end), (0.5, 3))))(2.0), [0.5, 2])
     with pytest.warns(UserWarning, match="list of tuples") as caught:
         vopt.quasi_newton(bounds={"a": ((0, 2), (0.5, 3))})
     assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert_allclose(solve([(0, 2), (0.5, 3)]), [1, 1])
+        assert_allclose(solve(([0, 2], [0.5, 3])), [0.5, 2])
+        assert_allclose(solve(([2, None], [None, None])), [2, 1])
+        assert_allclose(solve((np.array([0, 5]), np.array([0, 5]))), [0, 5])
         assert_allclose(solve(((2, 3), (0, 0.5))), [2, 0.5])  # as (low, high) it would be empty
         assert_allclose(solve(((2, 0), (3, 0.5))), [2, 0.5])  # and this one as pairs
         assert_allclose(solve(((2, np.inf), (0, np.inf))), [2, 1])  # no x lies above infinity
@@ -138,6 +143,15 @@ def test_a_dict_bounds_some_keys_and_f_takes_what_scipy_does(bounds):
     chex.assert_trees_all_close(found.x, {"u": 2.0, "v": 0.0, "w": 1.0})
     with pytest.raises(ValueError, match="x has no key 'v'"):
         vopt.minimize(f, {"u": 1.0}, bounds=bounds, args=data)
+
+
+@pytest.mark.parametrize("column", [lambda frame: frame["y"], lambda frame: frame.y])
+def test_asking_a_frame_for_a_column_says_how_to_keep_the_names(column):
+    frame = pd.DataFrame({"y": [1.0, 2.0]})
+    with pytest.raises((TypeError, AttributeError), match=r"dict\(frame\)"):
+        vopt.minimize(lambda x, d: jnp.sum((x - column(d)) ** 2), 0.0, args=(frame,))
+    found = vopt.minimize(lambda x, d: jnp.sum((x - d["y"]) ** 2), 0.0, args=(dict(frame),))
+    assert_allclose(found.x, 1.5)
 
 
 @pytest.mark.parametrize(
