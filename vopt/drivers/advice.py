@@ -70,8 +70,9 @@ def _in_float64(eps: float) -> str:
 def for_noise(eps: float) -> str:
     return (
         "f looks noisy: its values contradict its gradient, and progress has ended at that level. "
-        f"If f calls a solver, such as odeint, tighten the solver's tolerances.{_in_float64(eps)}"
-    )
+        "If f calls a solver, such as odeint, tighten the solver's tolerances. If not, large terms "
+        "cancel in f, as when unknowns have run far along an asymptote: start them elsewhere."
+    ) + _in_float64(eps)
 
 
 def for_plateau(x: PyTree, place: int) -> str:
@@ -97,5 +98,6 @@ def for_stalled_search(end: End) -> str:
         )
     return (
         "No step lowers f any further, though the gradient is not 0: x is at a kink, at the edge "
-        "of f's domain, or in rounding noise. Move a kink or an edge into prox=."
+        "of f's domain, or in rounding noise. Move a kink or an edge into prox=. If you chose the "
+        "optimizer, its step may not suit f."
     ) + _in_float64(end.eps)

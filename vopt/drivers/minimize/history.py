@@ -33,6 +33,7 @@ class History(NamedTuple):
     finite_at: jax.Array  # the last step with a finite value and gradient
     contradictions: jax.Array  # how often f has lain above what its slopes allow
     before_those: jax.Array  # the lowest value when they began
+    verdicts: jax.Array  # how many there have been
     retries: jax.Array  # restarts in a row from about the same value
     before_restart: jax.Array  # the lowest value at the last one
 
@@ -70,6 +71,11 @@ class History(NamedTuple):
     def may_restart(self) -> jax.Array:
         return self._retries() < _MOST_RETRIES
 
+    def undercut(self) -> Self:
+        """With a lower point ahead, however steep. Where ranks all tie, nothing else says so."""
+        steepest = jnp.full_like(self.flattest, jnp.inf)
+        return self._replace(best=self.best._replace(steepness=steepest), flattest=steepest)
+
     def restarted(self, step: jax.Array) -> Self:
         hopeful = self._replace(improved_at=step, contradictions=jnp.zeros_like(step))
         return hopeful._replace(retries=self._retries() + 1, before_restart=self.lowest)
@@ -79,7 +85,8 @@ def begin(unknown: Point) -> History:
     """From a point whose values are infinite."""
     zero, long_ago = (host.full((), n, np.int32) for n in (0, _LONG_AGO))
     top, steepest = unknown.value, unknown.steepness
-    return History(unknown, unknown, top, top, steepest, zero, long_ago, zero, top, zero, top)
+    progress = unknown, unknown, top, top, steepest, zero, long_ago
+    return History(*progress, zero, top, verdicts=zero, retries=zero, before_restart=top)
 
 
 def _patience(step: jax.Array) -> jax.Array:

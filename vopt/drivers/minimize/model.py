@@ -41,6 +41,7 @@ class Model(NamedTuple):
     gradient: jax.Array
     radius: jax.Array  # the longest Newton step that leaves x a minimiser, entry by entry
     short: jax.Array  # the length of a step that is well within that
+    attempt: jax.Array  # the number of this verdict in the search, from 1
 
     @property
     def x(self) -> jax.Array:
@@ -144,7 +145,9 @@ class Model(NamedTuple):
         return jnp.where(jnp.isfinite(response).all(), reach, self.within.unit / _BLIND_NARROWING)
 
 
-def around(objective: Free, point: Point, within: Tolerance, seed: jax.Array) -> Model:
+def around(
+    objective: Free, point: Point, within: Tolerance, seed: jax.Array, attempt: jax.Array
+) -> Model:
     (x, unravel), spacing = trees.ravel(point.x), within.spacing
     move, face = objective.around(point.x, point.grad, unravel(spacing * pseudo_random(x, seed)))
     gradient = trees.as_vector(objective.uphill_on(face, point.x, point.grad))
@@ -153,4 +156,5 @@ def around(objective: Free, point: Point, within: Tolerance, seed: jax.Array) ->
     rounding = jnp.minimum(max_norm(within.eps * within.size / spacing), 1)
     short = jnp.maximum(radius.min(initial=jnp.inf), RADIUS * rounding) / 2
     arbitrary = trees.as_vector(move) / spacing
-    return Model(point, within, spacing, face, arbitrary, gradient * spacing, radius, short)
+    gradient, attempt = gradient * spacing, attempt.astype(x.dtype)
+    return Model(point, within, spacing, face, arbitrary, gradient, radius, short, attempt)

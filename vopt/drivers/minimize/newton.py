@@ -56,23 +56,31 @@ class Newton(NamedTuple):
     last: tuple[jax.Array, jax.Array]  # the latest move, and the change of the gradient over it
     is_firm: jax.Array  # whether each has shown a Hessian's upward curvature, and freed nothing
 
+    @property
+    def is_strict(self) -> jax.Array:
+        """Whether H has proved positive definite, and Newton's step short."""
+        return (self.status == SHORT) & self.is_firm
+
     def is_last(self, model: Model) -> jax.Array:
         """Otherwise the true step may hide in what is left of the start, and s must start from 0.
 
         A method with no metric may ask again and again, until one start misses the way down.
         """
-        return self.is_from_zero | ((self.status == SHORT) & model.within.has_metric)
+        return self.is_from_zero | (self.is_strict & model.within.has_metric)
 
 
 def _arbitrary_length(model: Model) -> jax.Array:
     """The start's part along a direction that is spread over n entries is √n times less in each."""
     n = model.gradient.size
-    return model.short * (_UNDONE if n <= _FEW else _ODDS * n**0.5 / _CREST)
+    return model.short * model.attempt * (_UNDONE if n <= _FEW else _ODDS * n**0.5 / _CREST)
 
 
 def _is_short(model: Model, step: jax.Array) -> jax.Array:
-    """Each entry bounds that of Newton's step, and the norm bounds any part of the start."""
-    is_undone = jnp.sum((step / _arbitrary_length(model)) ** 2) <= _ODDS**-2
+    """Each entry bounds that of Newton's step, and the norm bounds any part of the start.
+
+    A search may ask until one start misses the way down, so the odds grow with each attempt.
+    """
+    is_undone = jnp.sum((step / _arbitrary_length(model)) ** 2) <= (model.attempt * _ODDS) ** -2
     return (max_norm(step) <= model.short) & is_undone
 
 

@@ -54,7 +54,7 @@ class Rays(NamedTuple):
     lowest: PyTree
     drop: jax.Array  # of f there, or −1 if no point was lower than x
     signs: trials.Signs
-    on_plateau: jax.Array  # for each unknown, once the rays have ended
+    on_plateau: jax.Array  # for each unknown, by those signs
 
 
 @loops.compiled
@@ -129,7 +129,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     is_at_end = (ray == _NEWTON) & (newton.status != CONCAVE) & (share >= 1)
     share = jnp.where(is_at_end, 1, share)
     along = x + model.spacing * (share * direction)
-    tried = trials.point(model, plan.place, rays.signs, trial, way, octaves)
+    tried = trials.point(model, plan.place, rays.signs, trial, way, octaves, rays.on_plateau.any())
     aim = jnp.where(is_trial, tried, along)
     probe = model.probe(objective, aim)
 
@@ -138,11 +138,12 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     # A proximal map may hide the slope at a far point.
     cancels = is_trial & trials.is_rounding(model, probe, tie) & objective.has_feasible_iterates
     tie = jnp.where(cancels, jnp.inf, tie)
-    has_risen = ~(probe.fall >= least - tie) | ~probe.there.is_finite
+    # Where an exponential overflows, f may be as level as before and only its gradient NaN.
+    has_risen = ~(probe.fall >= least - tie) | (~probe.there.is_finite & (probe.fall > tie))
     bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
     bend = jnp.where(ray == _NEWTON, bend, 0)
     is_foreseen = _is_foreseen(model, probe, newton.noise, bend, is_trial)
-    is_lower = ~has_risen & ((probe.fall > least + tie) | is_foreseen)
+    is_lower = ~has_risen & probe.there.is_finite & ((probe.fall > least + tie) | is_foreseen)
     drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
 
@@ -153,6 +154,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     has_ended |= is_at_end | (way >= trials.FAR_UP) | (is_trial & (aim == x).all())
     has_ended |= octaves > -_LONGEST * math.log2(model.within.eps)
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))
+    signs = trials.noted(rays.signs, seen, trial, way)
     following = plan.needed_from(ray + 1)
     return rays._replace(
         status=jnp.where(has_ended & ((drop >= 0) | ~plan.has(following)), _ENDED, RUNNING),
@@ -161,7 +163,8 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
         bracket=trees.choose(has_ended, (0, jnp.inf), (near, far)),
         lowest=optax.tree.where(is_lower, probe.there.x, rays.lowest),
         drop=drop,
-        signs=trials.noted(rays.signs, seen, trial, way),
+        signs=signs,
+        on_plateau=trials.on_plateau(model, newton, plan.place, plan.slopes != 0, signs),
     )
 
 
@@ -169,6 +172,4 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
 def follow(
     objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays, limit: Scalar
 ) -> Rays:
-    rays = loops.until(limit, functools.partial(_advance, objective, model, newton, plan), rays)
-    on_plateau = trials.on_plateau(model, newton, plan.place, plan.slopes != 0, rays.signs)
-    return rays._replace(on_plateau=on_plateau)
+    return loops.until(limit, functools.partial(_advance, objective, model, newton, plan), rays)

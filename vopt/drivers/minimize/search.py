@@ -54,7 +54,8 @@ def _search(task: Task, search: Search, loop: loops.InOneProgram) -> Solution:
 def _begin_solve(task: Task, search: Search, found: Verdict) -> tuple[Model, Newton]:
     within = descent.tolerance_of(task, search._replace(most_reach=found.most_reach))
     # Each solve starts in another direction, so that the same noise cannot mislead it twice.
-    local = model.around(task.objective, search.point, within, search.steps + found.evaluations)
+    seed, attempt = search.steps + found.evaluations, search.history.verdicts + 1
+    local = model.around(task.objective, search.point, within, seed, attempt)
     return local, newton.begin(local, found.is_from_zero)
 
 
@@ -69,9 +70,10 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         forgets &= is_stuck & ~moves & past.has_gained_on(past.before_restart)
         moves, x = moves | forgets, optax.tree.where(forgets, past.best.x, x)
         state = replacing(search.state, learner, learner.moved_by_driver(forgets | found.is_afresh))
-    else:  # another optimiser has to start afresh, which pays only once it is stuck
-        moves, state = moves & is_stuck, task.init(x)
+    else:  # another optimiser has to start afresh, which a short move is not worth
+        moves, state = moves & (is_stuck | found.is_afresh), task.init(x)
         search = search._replace(most_reach=found.most_reach)
+        past = trees.choose(moves, past.undercut(), past)
     moves |= is_minimum & found.is_afresh
     moves = trees.once(moves & past.may_restart() & (steps < task.max_steps))
     status = loops.first_that_holds(
@@ -84,7 +86,10 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         otherwise=RUNNING,
     )
     minimum = trees.choose(is_minimum, search.point._replace(rank=found.refuting), past.minimum)
-    past, evaluations = past._replace(minimum=minimum), search.evaluations + found.evaluations
+    past, evaluations = (
+        past._replace(minimum=minimum, verdicts=past.verdicts + 1),
+        search.evaluations + found.evaluations,
+    )
     search = search._replace(status=status, evaluations=evaluations, history=past)
     moved = search._replace(
         x=x, state=state, history=past.restarted(steps), window=search.new_window()

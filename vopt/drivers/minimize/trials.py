@@ -17,7 +17,7 @@ from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import Newton
 
 _TO_ZERO, _TO_START, _UP, _DOWN, FAR_UP, _FAR_DOWN, _AT_START, _LADDER = range(8)
-_RUNGS = 1 / 4, 1 / 16, 1 / 128, 8  # in sizes of an unknown
+_RUNGS = 1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 32768, 8  # in sizes of an unknown
 WAYS = _LADDER + len(_RUNGS)
 _MOST_ALONE = 8  # unknowns that are tried one by one
 CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
@@ -67,7 +67,13 @@ def count(place: jax.Array) -> jax.Array:
 
 
 def point(
-    model: Model, place: jax.Array, signs: Signs, trial: jax.Array, way: jax.Array, out: jax.Array
+    model: Model,
+    place: jax.Array,
+    signs: Signs,
+    trial: jax.Array,
+    way: jax.Array,
+    out: jax.Array,
+    has_plateau: jax.Array,
 ) -> jax.Array:
     """So many octaves out: closer to 0 or to the start, or in sizes away from x."""
     x, goal = model.x, jnp.where(way == _TO_START, model.within.start, 0)
@@ -78,10 +84,15 @@ def point(
     rung = jnp.asarray(_RUNGS, x.dtype)[way - _LADDER] * jnp.copysign(model.largest, x)
     # An unknown that has shrunk goes back by its own size at first, and so skips none in between.
     pace = jnp.fmin(jnp.abs(x / (x - goal)), 1).clip(model.within.eps)
+    # One that is far too small leaves f level on every ray, so its last rung is where its slope
+    # would show in f. Beside a plateau that slope is only the tail of an exponential.
+    by_slope = x - model.within.eps**0.5 * model.within.value / model.gradient * model.spacing
+    seems_ignored = (signs.rim[trial] == jnp.inf).all() & ~has_plateau
     moved = loops.first_that_holds(
         (way < _UP, goal + (x - goal) / (1 + pace * (factor - 1))),
         (way < _AT_START, x + outward),
         (way == _AT_START, model.within.start),
+        ((way == WAYS - 1) & seems_ignored & jnp.isfinite(by_slope), by_slope),
         otherwise=rung,
     )
     return jnp.where((place > 0) & ((trial == 0) | (place == trial)), moved, x)

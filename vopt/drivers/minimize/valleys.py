@@ -23,6 +23,7 @@ from vopt.drivers.minimize.tolerance import FIRST_DIGITS
 _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
 _MOST_NOISE = 1e-5  # as a share of f, that a valley may have beyond a misfit's own
 _EXCESS = 8  # the factor by which a scale of f may exceed what its curvature shows
+_RUN_UP = 256  # the factor by which the search may have raised the squares that cancel in f
 _STEEP = 0.01  # the share of f that a slope would gain over the size of x
 _ALIGNED = 0.9  # as a cosine
 _FAR = 1 / 8  # in sizes of an unknown
@@ -53,13 +54,15 @@ def _is_hazy(model: Model, newton: Newton) -> jax.Array:
     short, so this would put every minimum in doubt.
     """
     within, value = model.within, model.within.value
-    terms = model.terms(newton.response)
+    terms, shown = model.terms(newton.response), model.shown_terms(newton.response)
     # As shares of f. A sum of squares has as many roundings as the root of its terms over it.
     eps, noise = within.eps, newton.noise / value
-    loss = jnp.sqrt(1 + model.shown_terms(newton.response) / value)
+    loss = jnp.sqrt(1 + shown / value)
     excused = jnp.minimum(eps**KEPT_DIGITS * loss + NOISE * eps * within.fall / value, _MOST_NOISE)
-    # From a far start the fall would excuse anything, and differences may miss the noise.
-    least = jnp.where(within.fall > _EXCESS * terms, eps * jnp.sqrt(terms / value), 0)
+    # Differences may miss the noise. So the rounding of the terms counts too if the start was far,
+    # where the fall would excuse anything, or if the search has made them by running far.
+    is_suspect = (within.fall > _EXCESS * terms) | (terms > _RUN_UP * shown)
+    least = jnp.where(is_suspect, eps * jnp.sqrt(terms / value), 0)
     is_hazy = (noise > NOISE * eps * loss + excused) | (least > _EXCESS * _MOST_NOISE)
     is_rounding = ~(NOISE**2 * jnp.fmax(noise, least) < 1) & (value <= eps**0.5 * within.fall)
     return is_hazy & ~is_rounding & within.has_metric

@@ -21,7 +21,7 @@ NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(5, dtype=np.int32)
 _SMOOTH = 4  # over a spacing from a smooth minimum, the gradient changes by this times its size
 _MOST_NARROWINGS = 8
 _ASTRAY = 0.01  # the share of f by which a point left behind must be lower to go back to it
-_LEAP = 1024  # in sizes of an unknown, beyond which the metric is no guide
+_LEAP, _LEAP_WITHOUT_METRIC = 1024, 1 / 8  # in sizes of an unknown; a move worth a fresh start
 # In units, how far from a minimum that is not strict the search starts again. A longer kick may
 # leave the basin. But a saddle must show above rounding, so it is at least a power of eps.
 _KICK, _KICK_POWER = 0.02, 1 / 7
@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
     narrowings: jax.Array
     most_reach: jax.Array  # of each unknown whose spacing has proved too wide
     onward: PyTree  # where a way down leads, or a kick from a minimum
-    is_afresh: jax.Array  # whether a metric learned here would mislead a search from there
+    is_afresh: jax.Array  # whether the optimiser's state is of no use from there
     refuting: jax.Array  # a value of f that is clearly lower than at x
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
@@ -94,8 +94,7 @@ def conclude(
     is_too_wide = newton.status == TOO_WIDE
     is_lowest = _is_lowest(model, newton, search, within.eps**0.5)
     has_strayed = ~_is_lowest(model, newton, search, _ASTRAY)
-    is_strict = (newton.status == SHORT) & newton.is_firm
-    is_strict |= newton.is_from_zero & verdict.is_strict
+    is_strict = newton.is_strict | (newton.is_from_zero & verdict.is_strict)
     status = loops.first_that_holds(
         (is_too_wide, jnp.where(verdict.narrowings < _MOST_NARROWINGS, RUNNING, UNPROVEN)),
         (has_strayed | (rays.drop >= 0), WAY_DOWN),
@@ -110,6 +109,7 @@ def conclude(
     beside = model.x + max(_KICK, within.eps**_KICK_POWER) * within.unit * model.arbitrary
     lowest = trees.choose(has_strayed, search.history.best.x, rays.lowest)
     onward = jnp.where(kicks, beside, trees.as_vector(lowest))
+    leap = _LEAP if within.has_metric else _LEAP_WITHOUT_METRIC
     return Verdict(
         status=status,
         evaluations=verdict.evaluations + newton.evaluations + rays.evaluations,
@@ -119,7 +119,7 @@ def conclude(
         narrowings=verdict.narrowings + is_too_wide,
         most_reach=jnp.minimum(verdict.most_reach, reach),
         onward=trees.ravel(model.point.x)[1](onward),
-        is_afresh=kicks | has_strayed | (jnp.abs(onward) > _LEAP * model.extent).any(),
+        is_afresh=kicks | has_strayed | (jnp.abs(onward - model.x) > leap * model.extent).any(),
         refuting=_refuting(model, newton),
         flat_unknown=jnp.where(status == PLATEAU, places.min(initial=is_flat.size), -1),
     )
