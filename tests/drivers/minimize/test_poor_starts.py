@@ -53,6 +53,19 @@ def test_a_logistic_curve_that_starts_as_a_step_is_not_left_to_fit_one_datum(tol
     assert converged.mean() > 0.9
 
 
+def test_a_step_that_is_far_too_sharp_is_widened_along_its_valley(tol):
+    """Offset and rate have to shrink together, and neither gains alone."""
+    rng = np.random.default_rng(1)
+    span, height = 10 ** rng.uniform([2.5, 1], [4, 4], (60, 2)).T[..., None]
+    data = height / (1 + np.exp(4 - 8 * GRID[None]))
+
+    def logistic(p, t):
+        return p[2] * jax.nn.sigmoid(p[0] + p[1] * t)
+
+    found = fits(logistic, 3, span * GRID[None], data, max_steps=2000)
+    assert np.mean(is_exact(found, data) & (found.status == Status.CONVERGED)) > 0.85
+
+
 def test_a_plateau_that_ends_where_the_gradient_overflows_is_no_valley(float32):
     rng, doses = np.random.default_rng(1), np.tile(6 * GRID - 10, (60, 1))
     top, middle = rng.uniform([10, -8], [1000, -6], (60, 2)).T[..., None]

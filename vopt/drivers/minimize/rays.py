@@ -1,7 +1,8 @@
 """The rays from x that may lead down, along each of which f is followed until it rises.
 
-They are numbered. One goes against the slopes that do not turn, and one along Newton's step. The
-rest are the ways of `trials`: every trial towards 0, then every one back to the start, and so on.
+They are numbered. One goes against the slopes that do not turn, and one along Newton's step. A few
+single points lie along a valley. The rest are the ways of `trials`: every trial towards 0, then
+every one back to the start, and so on.
 """
 
 import dataclasses
@@ -20,11 +21,13 @@ from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops, trials
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
-from vopt.drivers.minimize.newton import BLURRED, CONCAVE, TOO_WIDE, Newton
+from vopt.drivers.minimize.newton import BLURRED, CONCAVE, SHORT, TOO_WIDE, Newton
 from vopt.drivers.minimize.objectives import Free
 
 _ENDED = np.int32(0)  # the status once a ray has led down, or the last one has not
-_SLOPES, _NEWTON, _TRIALS = np.arange(3, dtype=np.int32)  # the first ray of each kind
+_FACTORS = 1 / 8, 8, 1 / 64, 64, 1 / 1024, 1024  # on the unknown that changes most along a valley
+_SLOPES, _NEWTON, _VALLEY = np.arange(3, dtype=np.int32)  # the first ray of each kind
+_TRIALS = _VALLEY + np.int32(len(_FACTORS))
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
 KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
@@ -36,11 +39,16 @@ _LONGEST = 1.5  # as a power of 1/eps
 class Plan(NamedTuple):
     slopes: jax.Array  # the direction of the first ray, or 0 if it is not needed
     follows_newton: jax.Array
+    follows_valley: jax.Array
     place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
     trials: jax.Array  # how many there are
 
     def needed_from(self, ray: Scalar) -> jax.Array:
-        return jnp.where((ray == _NEWTON) & ~self.follows_newton, _TRIALS, ray)
+        ray = jnp.where((ray == _NEWTON) & ~self.follows_newton, _VALLEY, ray)
+        return jnp.where((ray == _VALLEY) & ~self.follows_valley, _TRIALS, ray)
+
+    def way_and_trial(self, ray: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.divmod(ray - _TRIALS, self.trials.clip(1))
 
     def has(self, ray: jax.Array) -> jax.Array:
         return ray < _TRIALS + trials.WAYS * self.trials
@@ -70,7 +78,10 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     is_long = widened.excess(newton.step * model.spacing, descent / 2) > 1
     is_long &= (newton.status != BLURRED) | newton.is_from_zero
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
-    plan = Plan(slopes, curves_down | is_long, place, trials.count(place))
+    # What a solve has not undone of its arbitrary start lies along a valley.
+    has_valley = ~newton.is_from_zero & (newton.status != SHORT)
+    has_valley &= jnp.isfinite(newton.growth(model)).all()
+    plan = Plan(slopes, curves_down | is_long, has_valley, place, trials.count(place))
 
     first = plan.needed_from(jnp.where(slopes.any(), _SLOPES, _NEWTON))
     zero = jnp.zeros((), gradient.dtype)
@@ -117,20 +128,36 @@ def _is_foreseen(
     return jnp.where(is_trial, is_exact | (by_slope & (misfit < probe.fall / NOISE)), by_slope)
 
 
-def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
-    x, ray, is_trial = model.x, rays.ray, rays.ray >= _TRIALS
-    way, trial = jnp.divmod(ray - _TRIALS, plan.trials.clip(1))
-
-    # Evaluate f ever further out, or in between once it has risen. Newton's ray ends at his point.
-    near, far = rays.bracket
-    octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
+def _aim(
+    model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The point so far out on the ray, whether it is its last, and its share of Newton's step."""
+    ray, (way, trial) = rays.ray, plan.way_and_trial(rays.ray)
     direction = jnp.where(ray == _SLOPES, plan.slopes, newton.step)
     share = _FIRST_DISTANCE * 2**octaves / max_norm(direction)
-    is_at_end = (ray == _NEWTON) & (newton.status != CONCAVE) & (share >= 1)
-    share = jnp.where(is_at_end, 1, share)
-    along = x + model.spacing * (share * direction)
+    is_newtons = (ray == _NEWTON) & (newton.status != CONCAVE) & (share >= 1)
+    share = jnp.where(is_newtons, 1, share)
+    along = model.x + model.spacing * (share * direction)
+    # A valley tends to keep a product or a ratio, and may lead down only far away.
+    scaled = model.x * jnp.asarray(_FACTORS, along.dtype)[ray - _VALLEY] ** newton.growth(model)
     tried = trials.point(model, plan.place, rays.signs, trial, way, octaves, rays.on_plateau.any())
-    aim = jnp.where(is_trial, tried, along)
+    aim = loops.first_that_holds((ray < _VALLEY, along), (ray < _TRIALS, scaled), otherwise=tried)
+    is_last = loops.first_that_holds(
+        (ray < _VALLEY, is_newtons),
+        (ray < _TRIALS, True),
+        otherwise=(way >= trials.FAR_UP) | (aim == model.x).all(),
+    )
+    is_last |= octaves > -_LONGEST * math.log2(model.within.eps)
+    return aim, is_last, jnp.where(ray == _NEWTON, share, 0)
+
+
+def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
+    x, ray, is_trial = model.x, rays.ray, rays.ray >= _TRIALS
+
+    # Evaluate f ever further out, or in between once it has risen.
+    near, far = rays.bracket
+    octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
+    aim, is_last, share = _aim(model, newton, plan, rays, octaves)
     probe = model.probe(objective, aim)
 
     # Is f lower there, or higher?
@@ -140,9 +167,9 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     tie = jnp.where(cancels, jnp.inf, tie)
     # Where an exponential overflows, f may be as level as before and only its gradient NaN.
     has_risen = ~(probe.fall >= least - tie) | (~probe.there.is_finite & (probe.fall > tie))
-    bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
-    bend = jnp.where(ray == _NEWTON, bend, 0)
+    bend = jnp.where(share > 0, share * jnp.sum(probe.move * (newton.residual - model.gradient)), 0)
     is_foreseen = _is_foreseen(model, probe, newton.noise, bend, is_trial)
+    is_foreseen &= (ray < _VALLEY) | is_trial
     is_lower = ~has_risen & probe.there.is_finite & ((probe.fall > least + tie) | is_foreseen)
     drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
@@ -151,10 +178,9 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
     far = jnp.where(cancels, jnp.inf, far)
     has_ended = cancels | ((far < jnp.inf) & (~is_trial | (drop >= 0) | (far - near <= 1)))
-    has_ended |= is_at_end | (way >= trials.FAR_UP) | (is_trial & (aim == x).all())
-    has_ended |= octaves > -_LONGEST * math.log2(model.within.eps)
+    has_ended |= is_last
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))
-    signs = trials.noted(rays.signs, seen, trial, way)
+    signs = trials.noted(rays.signs, seen, *plan.way_and_trial(ray))
     following = plan.needed_from(ray + 1)
     return rays._replace(
         status=jnp.where(has_ended & ((drop >= 0) | ~plan.has(following)), _ENDED, RUNNING),

@@ -119,7 +119,7 @@ def read(
     return has_faded, (tie < change) & (change < slack), has_slope & (~is_moved | flat).all()
 
 
-def noted(signs: Signs, seen: Signs, trial: jax.Array, way: jax.Array) -> Signs:
+def noted(signs: Signs, seen: Signs, way: jax.Array, trial: jax.Array) -> Signs:
     """With the signs of one more point. Other rays, the start and the ladder are in no table."""
     rows, columns = jnp.indices(signs.rim.shape, trial.dtype)
     is_this = (rows == trial) & (columns == way)

@@ -99,8 +99,7 @@ def has_run_off(model: Model, newton: Newton) -> jax.Array:
     """
     within = model.within
     growth = jnp.log(within.size / jnp.where(within.start != 0, abs(within.start), 1))
-    rates = newton.step * model.spacing / model.x  # of growth, along the valley
-    cosine = optax.losses.cosine_similarity(growth, rates / max_norm(rates))
+    cosine = optax.losses.cosine_similarity(growth, newton.growth(model))
     is_left = ~newton.is_from_zero & (newton.status != SHORT) & (newton.status != TOO_WIDE)
     is_along = ((newton.status == CONCAVE) | is_left) & (abs(cosine) > _ALIGNED)
     return is_along & (growth > -KEPT_DIGITS * math.log(within.eps)) & ~within.has_vanished
