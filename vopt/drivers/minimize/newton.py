@@ -69,7 +69,7 @@ class Newton(NamedTuple):
     def is_last(self, model: Model) -> jax.Array:
         """Otherwise the true step may hide in what is left of the start, and s must start from 0.
 
-        A method with no metric may ask again and again, until one start misses the way down.
+        A method with no metric asks again and again, and the units of its start are only guesses.
         """
         return self.is_from_zero | (self.is_strict & model.within.has_metric)
 

@@ -169,7 +169,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     has_risen = ~(probe.fall >= least - tie) | (~probe.there.is_finite & (probe.fall > tie))
     bend = jnp.where(share > 0, share * jnp.sum(probe.move * (newton.residual - model.gradient)), 0)
     is_foreseen = _is_foreseen(model, probe, newton.noise, bend, is_trial)
-    is_foreseen &= (ray < _VALLEY) | is_trial
+    is_foreseen &= (ray < _VALLEY) | is_trial  # far along a valley, no slope is foreseen
     is_lower = ~has_risen & probe.there.is_finite & ((probe.fall > least + tie) | is_foreseen)
     drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
@@ -177,8 +177,8 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     # The rim of a plateau is found to within an octave, since the way down may be that narrow.
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
     far = jnp.where(cancels, jnp.inf, far)
-    has_ended = cancels | ((far < jnp.inf) & (~is_trial | (drop >= 0) | (far - near <= 1)))
-    has_ended |= is_last
+    is_bracketed = (far < jnp.inf) & (~is_trial | (drop >= 0) | (far - near <= 1))
+    has_ended = is_last | cancels | is_bracketed
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))
     signs = trials.noted(rays.signs, seen, *plan.way_and_trial(ray))
     following = plan.needed_from(ray + 1)

@@ -12,7 +12,6 @@ import optax
 
 from vopt._core import trees
 from vopt._core.protocols import Metric
-from vopt._core.vectors import max_norm
 from vopt.drivers.minimize.descent import STUCK, Search
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import CONCAVE, SHORT, TOO_WIDE, UNSOLVED, Newton
