@@ -116,7 +116,9 @@ def begin(model: Model, is_from_zero: jax.Array) -> Newton:
 
 def _status(model: Model, newton: Newton, is_concave: jax.Array, steps: jax.Array) -> jax.Array:
     within, residual, response = model.within, jnp.abs(newton.residual), newton.response
-    length, is_downhill = max_norm(newton.step), jnp.sum(model.gradient * newton.step) < 0
+    # While it undoes its start, s may grow for a time. But then the quadratic model is above f.
+    is_downhill = jnp.sum((model.gradient + newton.residual) * newton.step) < 0
+    length = max_norm(newton.step)
     # No smaller residual could hide a long step, even at a condition number of 1/eps.
     is_exact = ~(residual > within.eps**1.5 * response).any()
     blur = _BLUR * max_norm(within.eps * within.unit / model.spacing)
