@@ -92,7 +92,7 @@ def test_a_minimum_stands_though_f_is_not_defined_beside_it():
 
 @pytest.mark.parametrize("factors", [2, 3])
 def test_factors_that_switch_each_other_off_end_in_a_valley(factors, tol):
-    starts = np.random.default_rng(0).normal(size=(100, factors)) * (np.arange(100) > 0)[:, None]
+    starts = np.random.default_rng(0).normal(size=(500, factors)) * (np.arange(500) > 0)[:, None]
     found = jax.lax.map(lambda x: vopt.minimize(lambda x: 1 + jnp.prod(x) ** 2, x), starts)
     assert found.status[0] == Status.CONVERGED
     assert not found.is_strict.any()

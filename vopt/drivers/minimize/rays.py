@@ -26,6 +26,7 @@ from vopt.drivers.minimize.objectives import Free
 
 _ENDED = np.int32(0)  # the status once a ray has led down, or the last one has not
 _FACTORS = 1 / 8, 8, 1 / 64, 64, 1 / 1024, 1024  # on the unknown that changes most along a valley
+_CLEAR_GAIN = 0.01  # as a share of f, since so far out an unknown that cancels has much rounding
 _SLOPES, _NEWTON, _VALLEY = np.arange(3, dtype=np.int32)  # the first ray of each kind
 _TRIALS = _VALLEY + np.int32(len(_FACTORS))
 
@@ -165,20 +166,23 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     # A proximal map may hide the slope at a far point.
     cancels = is_trial & trials.is_rounding(model, probe, tie) & objective.has_feasible_iterates
     tie = jnp.where(cancels, jnp.inf, tie)
+    is_scaled = (ray >= _VALLEY) & ~is_trial
+    tie += jnp.where(is_scaled, _CLEAR_GAIN * model.within.value, 0)
     # Where an exponential overflows, f may be as level as before and only its gradient NaN.
     has_risen = ~(probe.fall >= least - tie) | (~probe.there.is_finite & (probe.fall > tie))
     bend = jnp.where(share > 0, share * jnp.sum(probe.move * (newton.residual - model.gradient)), 0)
-    is_foreseen = _is_foreseen(model, probe, newton.noise, bend, is_trial)
-    is_foreseen &= (ray < _VALLEY) | is_trial  # far along a valley, no slope is foreseen
+    is_foreseen = _is_foreseen(model, probe, newton.noise, bend, is_trial) & ~is_scaled
     is_lower = ~has_risen & probe.there.is_finite & ((probe.fall > least + tie) | is_foreseen)
-    drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
+    # XLA may round a test anew for each use. If the uses disagreed, a ray could last for ever.
+    is_lower, is_closed, cancels = trees.once((is_lower, is_closed, cancels))
+    drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
 
     # The rim of a plateau is found to within an octave, since the way down may be that narrow.
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
     far = jnp.where(cancels, jnp.inf, far)
     is_bracketed = (far < jnp.inf) & (~is_trial | (drop >= 0) | (far - near <= 1))
-    has_ended = is_last | cancels | is_bracketed
+    has_ended = trees.once(is_last | cancels | is_bracketed)
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))
     signs = trials.noted(rays.signs, seen, *plan.way_and_trial(ray))
     following = plan.needed_from(ray + 1)
