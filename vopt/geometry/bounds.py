@@ -1,7 +1,6 @@
 """The ways to write `bounds=`: as the two sides of a box, or as SciPy's pair for each unknown."""
 
 import numbers
-import operator
 import warnings
 from collections.abc import Sequence
 
@@ -83,7 +82,7 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
         may_be_pairs = all(part is None or _is_pair(part) for part in bounds)
     else:
         # Two lists are a usual way to write the sides, but hardly with the same low and high.
-        pins = has_pairs and not checks.is_traced(bounds) and any(map(operator.eq, *bounds))
+        pins = has_pairs and not checks.is_traced(bounds) and np.equal(*_closed(*bounds)).any()
         kinds = (tuple, list) if pins else tuple
         may_be_pairs = has_pairs and all(isinstance(part, kinds) for part in bounds)
     return _of_two(bounds, depth + 1) if may_be_pairs else (bounds[0], bounds[1])

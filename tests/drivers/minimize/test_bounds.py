@@ -94,6 +94,7 @@ def test_two_pairs_keep_their_meaning_and_warn_where_it_is_in_doubt():
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert_allclose(solve([(0, 2), (0.5, 3)]), [1, 1])
         assert_allclose(solve(([0, 2], [0.5, 3])), [0.5, 2])
+        assert_allclose(solve(([0, None], [0.5, None])), [0.5, 1])
         assert_allclose(solve(([2, None], [None, None])), [2, 1])
         assert_allclose(solve((np.array([0, 5]), np.array([0, 5]))), [0, 5])
         assert_allclose(solve(((2, 3), (0, 0.5))), [2, 0.5])  # as (low, high) it would be empty
