@@ -70,8 +70,9 @@ def _in_float64(eps: float) -> str:
 def for_noise(eps: float) -> str:
     return (
         "f looks noisy: its values contradict its gradient, and progress has ended at that level. "
-        "If f calls a solver, such as odeint, tighten the solver's tolerances. If not, large terms "
-        "cancel in f, as when unknowns have run far along an asymptote: start them elsewhere."
+        "If f calls a solver, such as odeint, tighten the solver's tolerances. If it draws "
+        "samples, draw more. Large terms may also cancel in f, as when unknowns have run far "
+        "along an asymptote: then start them elsewhere."
     ) + _in_float64(eps)
 
 
