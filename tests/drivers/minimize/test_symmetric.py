@@ -37,6 +37,8 @@ def test_a_warm_start_stays_in_its_basin():
 
 
 def test_float32_settles_a_large_softmax_soon(float32):
+    """Some of its rays end on a tie, and would last for ever if two uses of that test disagreed."""
+
     def loss(w, x, labels):
         scores = jax.nn.log_softmax(x @ w.reshape(31, 5))
         return -jnp.mean(jnp.sum(labels * scores, 1)) + 1e-3 * jnp.sum(w[5:] ** 2)

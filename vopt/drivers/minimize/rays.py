@@ -8,6 +8,7 @@ every one back to the start, and so on.
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops, trials
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
-from vopt.drivers.minimize.newton import BLURRED, CONCAVE, SHORT, TOO_WIDE, Newton
+from vopt.drivers.minimize.newton import BLURRED, CONCAVE, TOO_WIDE, Newton
 from vopt.drivers.minimize.objectives import Free
 
 _ENDED = np.int32(0)  # the status once a ray has led down, or the last one has not
@@ -40,13 +41,13 @@ _LONGEST = 1.5  # as a power of 1/eps
 class Plan(NamedTuple):
     slopes: jax.Array  # the direction of the first ray, or 0 if it is not needed
     follows_newton: jax.Array
-    follows_valley: jax.Array
+    growth: jax.Array  # of each unknown along a valley, or 0 if there is none
     place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
     trials: jax.Array  # how many there are
 
     def needed_from(self, ray: Scalar) -> jax.Array:
         ray = jnp.where((ray == _NEWTON) & ~self.follows_newton, _VALLEY, ray)
-        return jnp.where((ray == _VALLEY) & ~self.follows_valley, _TRIALS, ray)
+        return jnp.where((ray == _VALLEY) & ~self.growth.any(), _TRIALS, ray)
 
     def way_and_trial(self, ray: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.divmod(ray - _TRIALS, self.trials.clip(1))
@@ -79,10 +80,9 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     is_long = widened.excess(newton.step * model.spacing, descent / 2) > 1
     is_long &= (newton.status != BLURRED) | newton.is_from_zero
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
-    # What a solve has not undone of its arbitrary start lies along a valley.
-    has_valley = ~newton.is_from_zero & (newton.status != SHORT)
-    has_valley &= jnp.isfinite(newton.growth(model)).all()
-    plan = Plan(slopes, curves_down | is_long, has_valley, place, trials.count(place))
+    growth = newton.growth(model)
+    growth = jnp.where(newton.has_start_left & jnp.isfinite(growth).all(), growth, 0)
+    plan = Plan(slopes, curves_down | is_long, growth, place, trials.count(place))
 
     first = plan.needed_from(jnp.where(slopes.any(), _SLOPES, _NEWTON))
     zero = jnp.zeros((), gradient.dtype)
@@ -98,80 +98,111 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     )
 
 
-def _tie(model: Model, newton: Newton, probe: Probe, is_trial: jax.Array) -> jax.Array:
-    """The change of f that may be rounding. Far out, terms that cancel in f are large.
+class _Reading(NamedTuple):
+    """How to take the value of f at a point."""
 
-    In a valley the curvature shows their size. For an unknown that cancels by itself only the
-    rounding of its slope does.
-    """
-    eps, value = model.within.eps, model.within.value
+    tie: jax.Array  # the change of f that may be rounding
+    is_foreseen: jax.Array | bool = False  # whether the slopes say that it is lower in any case
+    cancels: jax.Array | bool = False  # whether rounding has taken over, so that the ray ends
+
+
+class _Aim(NamedTuple):
+    """The next point, by one kind of ray."""
+
+    x: jax.Array
+    is_last: jax.Array | bool
+    read: Callable[[Probe], _Reading]
+
+
+def _tie_at_x(model: Model, newton: Newton) -> jax.Array:
+    return NOISE * newton.noise + model.within.blur
+
+
+def _tie_in_valley(model: Model, newton: Newton, probe: Probe) -> jax.Array:
+    """Far out, terms that cancel in f are large. The curvature shows their size."""
     move, response = jnp.abs(probe.move), newton.response
-    in_valley = eps * (jnp.sqrt(value * response) + move * response / NOISE)
-    most = eps**KEPT_DIGITS * value * model.spacing / model.extent
-    by_itself = trials.CANCELLING * jnp.minimum(jnp.abs(model.gradient) + response, most)
-    at_x = NOISE * newton.noise + model.within.blur
-    return at_x + jnp.sum(move * jnp.where(is_trial, by_itself, in_valley))
+    terms = jnp.sqrt(model.within.value * response) + move * response / NOISE
+    return _tie_at_x(model, newton) + jnp.sum(move * (model.within.eps * terms))
 
 
-def _is_foreseen(
-    model: Model, probe: Probe, noise: jax.Array, bend: jax.Array, is_trial: jax.Array
-) -> jax.Array:
+def _has_foreseen_slope(model: Model, newton: Newton, probe: Probe, bend: Scalar) -> jax.Array:
     """Where values cannot tell, a point is lower if its slope is as foreseen, as noise would hardly
     be. That slope must be enough to show in f over the whole size of x."""
-    (here, there), blur = probe.slopes, model.within.blur
+    here, there = probe.slopes
     steepest = -jnp.minimum(here, here + bend)
-    least = 2 * NOISE * noise * model.in_sizes(probe.move) + blur
-    by_slope = (jnp.abs(there - here - bend) < steepest / 2) & (steepest > least)
-    # The rounding of a slope can stay the same along an axis, so there the values must agree too.
-    # If the fall agrees closely with a steady slope, neither is rounding, however small.
-    misfit, turn = jnp.abs(probe.fall + (here + there) / 2), jnp.abs(there - here)
-    is_exact = (misfit + blur + noise < _AGREEMENT * probe.fall) & (turn < _STEADY * probe.fall)
-    return jnp.where(is_trial, is_exact | (by_slope & (misfit < probe.fall / NOISE)), by_slope)
+    least = 2 * NOISE * newton.noise * model.in_sizes(probe.move) + model.within.blur
+    return (jnp.abs(there - here - bend) < steepest / 2) & (steepest > least)
 
 
-def _aim(
-    model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The point so far out on the ray, whether it is its last, and its share of Newton's step."""
-    ray, (way, trial) = rays.ray, plan.way_and_trial(rays.ray)
-    direction = jnp.where(ray == _SLOPES, plan.slopes, newton.step)
+def _straight(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Array) -> _Aim:
+    """Against the slopes, or along Newton's step, which has an end if f curves upward."""
+    is_newtons = rays.ray == _NEWTON
+    direction = jnp.where(is_newtons, newton.step, plan.slopes)
     share = _FIRST_DISTANCE * 2**octaves / max_norm(direction)
-    is_newtons = (ray == _NEWTON) & (newton.status != CONCAVE) & (share >= 1)
-    share = jnp.where(is_newtons, 1, share)
-    along = model.x + model.spacing * (share * direction)
-    # A valley tends to keep a product or a ratio, and may lead down only far away.
-    scaled = model.x * jnp.asarray(_FACTORS, along.dtype)[ray - _VALLEY] ** newton.growth(model)
-    tried = trials.point(model, plan.place, rays.signs, trial, way, octaves, rays.on_plateau.any())
-    aim = loops.first_that_holds((ray < _VALLEY, along), (ray < _TRIALS, scaled), otherwise=tried)
-    is_last = loops.first_that_holds(
-        (ray < _VALLEY, is_newtons),
-        (ray < _TRIALS, True),
-        otherwise=(way >= trials.FAR_UP) | (aim == model.x).all(),
-    )
-    is_last |= octaves > -_LONGEST * math.log2(model.within.eps)
-    return aim, is_last, jnp.where(ray == _NEWTON, share, 0)
+    is_last = is_newtons & (newton.status != CONCAVE) & (share >= 1)
+    share = jnp.where(is_last, 1, share)
+
+    def read(probe: Probe) -> _Reading:
+        bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
+        is_foreseen = _has_foreseen_slope(model, newton, probe, jnp.where(is_newtons, bend, 0))
+        return _Reading(_tie_in_valley(model, newton, probe), is_foreseen)
+
+    return _Aim(model.x + model.spacing * (share * direction), is_last, read)
+
+
+def _scaled(model: Model, newton: Newton, plan: Plan, rays: Rays) -> _Aim:
+    """A valley tends to keep a product or a ratio, and may lead down only far away."""
+
+    def read(probe: Probe) -> _Reading:
+        return _Reading(_tie_in_valley(model, newton, probe) + _CLEAR_GAIN * model.within.value)
+
+    factor = jnp.asarray(_FACTORS, model.x.dtype)[rays.ray - _VALLEY]
+    return _Aim(model.x * factor**plan.growth, True, read)
+
+
+def _tried(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Array) -> _Aim:
+    """Unknowns that f seems not to depend on, at other sizes."""
+    within, (way, trial) = model.within, plan.way_and_trial(rays.ray)
+
+    def read(probe: Probe) -> _Reading:
+        # Of an unknown that cancels by itself, only the rounding of its slope shows the terms.
+        most = within.eps**KEPT_DIGITS * within.value * model.spacing / model.extent
+        slope = trials.CANCELLING * jnp.minimum(jnp.abs(model.gradient) + newton.response, most)
+        tie = _tie_at_x(model, newton) + jnp.sum(jnp.abs(probe.move) * slope)
+        # That rounding can stay the same along an axis, so here the values must agree too.
+        (here, there), fall = probe.slopes, probe.fall
+        misfit, turn = jnp.abs(fall + (here + there) / 2), jnp.abs(there - here)
+        is_foreseen = _has_foreseen_slope(model, newton, probe, 0) & (misfit < fall / NOISE)
+        # If the fall agrees closely with a steady slope, neither is rounding, however small.
+        is_exact = misfit + within.blur + newton.noise < _AGREEMENT * fall
+        is_foreseen |= is_exact & (turn < _STEADY * fall)
+        return _Reading(tie, is_foreseen, trials.is_rounding(model, probe, tie))
+
+    x = trials.point(model, plan.place, rays.signs, trial, way, octaves, rays.on_plateau.any())
+    return _Aim(x, (way >= trials.FAR_UP) | (x == model.x).all(), read)
 
 
 def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
     x, ray, is_trial = model.x, rays.ray, rays.ray >= _TRIALS
 
+    def of_this_kind(straight: PyTree, scaled: PyTree, tried: PyTree) -> PyTree:
+        return trees.choose(ray < _VALLEY, straight, trees.choose(is_trial, tried, scaled))
+
     # Evaluate f ever further out, or in between once it has risen.
     near, far = rays.bracket
     octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
-    aim, is_last, share = _aim(model, newton, plan, rays, octaves)
+    known = model, newton, plan, rays
+    kinds = _straight(*known, octaves), _scaled(*known), _tried(*known, octaves)
+    aim, is_last = of_this_kind(*((kind.x, kind.is_last) for kind in kinds))
+    is_last |= octaves > -_LONGEST * math.log2(model.within.eps)
     probe = model.probe(objective, aim)
 
     # Is f lower there, or higher?
-    tie, least = _tie(model, newton, probe, is_trial), rays.drop.clip(0)
-    # A proximal map may hide the slope at a far point.
-    cancels = is_trial & trials.is_rounding(model, probe, tie) & objective.has_feasible_iterates
-    tie = jnp.where(cancels, jnp.inf, tie)
-    is_scaled = (ray >= _VALLEY) & ~is_trial
-    tie += jnp.where(is_scaled, _CLEAR_GAIN * model.within.value, 0)
+    tie, is_foreseen, cancels = of_this_kind(*(kind.read(probe) for kind in kinds))
+    cancels &= objective.has_feasible_iterates  # a proximal map may hide the slope at a far point
+    tie, least = jnp.where(cancels, jnp.inf, tie), rays.drop.clip(0)
     # Where an exponential overflows, f may be as level as before and only its gradient NaN.
     has_risen = ~(probe.fall >= least - tie) | (~probe.there.is_finite & (probe.fall > tie))
-    bend = jnp.where(share > 0, share * jnp.sum(probe.move * (newton.residual - model.gradient)), 0)
-    is_foreseen = _is_foreseen(model, probe, newton.noise, bend, is_trial) & ~is_scaled
     is_lower = ~has_risen & probe.there.is_finite & ((probe.fall > least + tie) | is_foreseen)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
     # XLA may round a test anew for each use. If the uses disagreed, a ray could last for ever.

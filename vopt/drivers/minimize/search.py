@@ -59,10 +59,10 @@ def _begin_solve(task: Task, search: Search, found: Verdict) -> tuple[Model, New
     return local, newton.begin(local, found.is_from_zero)
 
 
-@loops.compiled
-def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
-    past, steps, is_stuck = search.history, search.steps, search.status == STUCK
-    is_minimum, x = found.status == verdict.MINIMUM, task.objective.feasible(found.onward)
+def _restart(task: Task, search: Search, found: Verdict) -> tuple[jax.Array, Search]:
+    """Whether the verdict has given a point to go on from, and the search from there."""
+    past, is_stuck = search.history, search.status == STUCK
+    x, restarted = task.objective.feasible(found.onward), past.restarted(search.steps)
     moves = (found.status == verdict.WAY_DOWN) & ~past.is_too_noisy()
     if learner := learner_of_metric(search.state):
         # A metric that is stuck may be wrong, and is forgotten for as long as that brings a gain.
@@ -72,29 +72,38 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         state = replacing(search.state, learner, learner.moved_by_driver(forgets | found.is_afresh))
     else:  # another optimiser has to start afresh, which a short move is not worth
         moves, state = moves & (is_stuck | found.is_afresh), task.init(x)
-        search = search._replace(most_reach=found.most_reach)
-        past = trees.choose(moves, past.undercut(), past)
-    moves |= is_minimum & found.is_afresh
-    moves = trees.once(moves & past.may_restart() & (steps < task.max_steps))
+        restarted = trees.choose(moves, restarted.undercut(), restarted)
+    moves |= (found.status == verdict.MINIMUM) & found.is_afresh
+    moves &= past.may_restart() & (search.steps < task.max_steps)
+    there = search._replace(x=x, state=state, history=restarted, window=search.new_window())
+    return trees.once(moves), there
+
+
+def _with_verdict(search: Search, found: Verdict) -> Search:
+    past, minimum = search.history, search.point._replace(rank=found.refuting)
+    minimum = trees.choose(found.status == verdict.MINIMUM, minimum, past.minimum)
+    return search._replace(
+        evaluations=search.evaluations + found.evaluations,
+        history=past._replace(minimum=minimum, verdicts=past.verdicts + 1),
+        most_reach=found.most_reach if search.metric is None else search.most_reach,
+        flat_unknown=found.flat_unknown,
+    )
+
+
+@loops.compiled
+def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
+    judged = _with_verdict(search, found)
+    moves, restarted = _restart(task, judged, found)
     status = loops.first_that_holds(
-        (past.has_minimum(), IN_VALLEY),  # a kick has led no lower
+        (search.history.has_minimum(), IN_VALLEY),  # a kick has led no lower
         (found.status == verdict.NOT_ASKED, search.status),
         (moves, RUNNING),
-        (is_minimum, jnp.where(found.is_strict, CONVERGED, IN_VALLEY)),
-        (is_stuck | (found.status == verdict.PLATEAU), STALLED),
-        (steps >= task.max_steps, MAX_STEPS),
+        (found.status == verdict.MINIMUM, jnp.where(found.is_strict, CONVERGED, IN_VALLEY)),
+        ((search.status == STUCK) | (found.status == verdict.PLATEAU), STALLED),
+        (search.steps >= task.max_steps, MAX_STEPS),
         otherwise=RUNNING,
     )
-    minimum = trees.choose(is_minimum, search.point._replace(rank=found.refuting), past.minimum)
-    past, evaluations = (
-        past._replace(minimum=minimum, verdicts=past.verdicts + 1),
-        search.evaluations + found.evaluations,
-    )
-    search = search._replace(status=status, evaluations=evaluations, history=past)
-    moved = search._replace(
-        x=x, state=state, history=past.restarted(steps), window=search.new_window()
-    )
-    return trees.choose(moves, moved, search)._replace(flat_unknown=found.flat_unknown)
+    return trees.choose(moves, restarted, judged)._replace(status=status)
 
 
 @loops.compiled
