@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -14,15 +13,10 @@ from jax.tree_util import Partial
 from vopt._core import checks, trees
 from vopt._core.pickling import picklable
 from vopt._core.types import PyTree, Scalar
-from vopt.geometry import spectrum
+from vopt.geometry import signatures, spectrum
 
 ProximalMap: TypeAlias = Callable[..., PyTree]  # prox(x, step), or one of optax's projections
 _OfLeaf: TypeAlias = Callable[..., jax.Array]  # of a leaf and its weights
-
-# A second argument is taken for the step if it has one of the first names, or else if it has no
-# default and none of the second, which are those of jaxopt's projections.
-_NAMES_OF_STEP = "step", "stepsize", "step_size", "scaling", "eta", "gamma", "tau", "t", "lr", "_"
-_NAMES_OF_OTHERS = "hyperparams", "marginals", "radius"
 
 
 @jax.tree_util.register_dataclass
@@ -77,33 +71,11 @@ def _as_pytree(function: Callable[..., PyTree]) -> Partial:
 
 
 def as_prox(prox: ProximalMap) -> Prox:
-    """A prox(x, step) or a projection, told apart by the signature."""
+    """From a function of (x, step) or a projection."""
     if isinstance(prox, Prox):
         return prox
-    checks.function("prox", prox, "(x, step)")
-    signature, wrap = inspect.signature(prox), "Wrap it, as in lambda x, step: project(x, 2.0)."
-    names = list(signature.parameters)
-    # These are known to be projections, and to have no penalty.
-    if getattr(getattr(prox, "func", prox), "__module__", "").startswith("optax.projections"):
-        if getattr(prox, "args", ()):
-            raise TypeError(
-                "prox would get the arguments of this functools.partial in place of x. "
-                "Bind a projection's options by keyword, as in scale=2.0."
-            )
+    if signatures.is_projection(prox):
         return Prox(Partial(_without_step, Partial(prox)), Partial(no_penalty))
-    try:
-        signature.bind("x", "step")
-    except TypeError as error:
-        raise TypeError(
-            f"prox must be a function of (x, step), such as vopt.geometry.l1(0.1): {error}. {wrap}"
-        ) from None
-    second = signature.parameters[names[1]] if len(names) > 1 else None
-    is_doubtful = second and (second.default is not second.empty or second.name in _NAMES_OF_OTHERS)
-    if is_doubtful and names[1] not in _NAMES_OF_STEP:
-        raise TypeError(
-            f"prox must be a function of (x, step), but its second argument, {second}, may be a "
-            f"radius or a weight. {wrap}"
-        )
     return Prox(_as_pytree(prox), None)
 
 
