@@ -7,7 +7,6 @@ every one back to the start, and so on.
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -147,6 +146,7 @@ def _straight(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax
         is_foreseen = _has_foreseen_slope(model, newton, probe, jnp.where(is_newtons, bend, 0))
         return _Reading(_tie_in_valley(model, newton, probe), is_foreseen)
 
+    is_last |= 2**octaves > model.within.eps**-_LONGEST
     return _Aim(model.x + model.spacing * (share * direction), is_last, read)
 
 
@@ -179,7 +179,10 @@ def _tried(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Ar
         return _Reading(tie, is_foreseen, trials.is_rounding(model, probe, tie))
 
     x = trials.point(model, plan.place, rays.signs, trial, way, octaves, rays.on_plateau.any())
-    return _Aim(x, (way >= trials.FAR_UP) | (x == model.x).all(), read)
+    # An unknown that starts at 10⁻³⁰ has to get as far as one that starts at 0.
+    out = jnp.where(way >= trials.UP, jnp.fmin(2**octaves, max_norm(x - model.x)), 2**octaves)
+    is_last = (out > within.eps**-_LONGEST) | (way >= trials.FAR_UP) | (x == model.x).all()
+    return _Aim(x, is_last, read)
 
 
 def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
@@ -194,7 +197,6 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     known = model, newton, plan, rays
     kinds = _straight(*known, octaves), _scaled(*known), _tried(*known, octaves)
     aim, is_last = of_this_kind(*((kind.x, kind.is_last) for kind in kinds))
-    is_last |= octaves > -_LONGEST * math.log2(model.within.eps)
     probe = model.probe(objective, aim)
 
     # Is f lower there, or higher?

@@ -57,7 +57,9 @@ class Tolerance:
         eps, root = self.eps, self.eps**0.5
         share = jnp.sqrt(eps * jnp.maximum(max_norm(self.size / self.unit), 1))
         share = jnp.minimum(_ROUNDINGS * share, max(WIDEST, root))
-        return jnp.maximum(share * self.unit, min(_NARROWEST * eps, root) * self.size)
+        # A move that underflows to 0 would pass for an entry that a constraint holds.
+        least = _NARROWEST * jnp.finfo(self.size.dtype).tiny
+        return jnp.maximum(share * self.unit, min(_NARROWEST * eps, root) * self.size).clip(least)
 
     @property
     def last_digits(self) -> jax.Array:

@@ -16,7 +16,7 @@ from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import Newton
 
-_TO_ZERO, _TO_START, _UP, _DOWN, FAR_UP, _FAR_DOWN, _AT_START, _LADDER = range(8)
+_TO_ZERO, _TO_START, UP, _DOWN, FAR_UP, _FAR_DOWN, _AT_START, _LADDER = range(8)
 _RUNGS = 1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 32768, 8  # in sizes of an unknown
 WAYS = _LADDER + len(_RUNGS)
 _MOST_ALONE = 8  # unknowns that are tried one by one
@@ -77,9 +77,9 @@ def point(
 ) -> jax.Array:
     """So many octaves out: closer to 0 or to the start, or in sizes away from x."""
     x, goal = model.x, jnp.where(way == _TO_START, model.within.start, 0)
-    rim = signs.rim[trial, way - (FAR_UP - _UP)]  # which a far point has to lie beyond
+    rim = signs.rim[trial, way - (FAR_UP - UP)]  # which a far point has to lie beyond
     factor = 2 ** jnp.where((way >= FAR_UP) & (rim < jnp.inf), rim + _WIDEST_BOTTOM, out)
-    sizes = jnp.where((way == _UP) | (way == FAR_UP), factor, -factor)
+    sizes = jnp.where((way == UP) | (way == FAR_UP), factor, -factor)
     outward = sizes * jnp.abs(model.arbitrary) * model.extent
     rung = jnp.asarray(_RUNGS, x.dtype)[way - _LADDER] * jnp.copysign(model.largest, x)
     # An unknown that has shrunk goes back by its own size at first, and so skips none in between.
@@ -89,7 +89,7 @@ def point(
     by_slope = x - model.within.eps**0.5 * model.within.value / model.gradient * model.spacing
     seems_ignored = (signs.rim[trial] == jnp.inf).all() & ~has_plateau
     moved = loops.first_that_holds(
-        (way < _UP, goal + (x - goal) / (1 + pace * (factor - 1))),
+        (way < UP, goal + (x - goal) / (1 + pace * (factor - 1))),
         (way < _AT_START, x + outward),
         (way == _AT_START, model.within.start),
         ((way == WAYS - 1) & seems_ignored & jnp.isfinite(by_slope), by_slope),
@@ -144,19 +144,19 @@ def on_plateau(
     trial = jnp.where((count(place) > 1) & (place <= _MOST_ALONE), place, 0)
     rim, risen, faded, excused, had_slope = signs
     # A move that drowns the other terms changes f even if the unknown cancels.
-    sides, drowning = rim[:, _UP:FAR_UP], -math.log2(CANCELLING * model.within.eps)
-    matters = (rim[:, :_UP] < jnp.inf).any(1) | (sides < drowning).any(1)
+    sides, drowning = rim[:, UP:FAR_UP], -math.log2(CANCELLING * model.within.eps)
+    matters = (rim[:, :UP] < jnp.inf).any(1) | (sides < drowning).any(1)
     # A constraint hides how much further f stays level, so up to one a shorter way counts as wide.
-    is_wide = (sides >= jnp.where(risen[:, _UP:FAR_UP], _WIDEST_BOTTOM, _WIDEST_BOTTOM / 2)).any(1)
+    is_wide = (sides >= jnp.where(risen[:, UP:FAR_UP], _WIDEST_BOTTOM, _WIDEST_BOTTOM / 2)).any(1)
     is_open = sides.min(1) == jnp.inf
-    returns = risen[:, _UP:FAR_UP] & ~risen[:, FAR_UP:]  # to its level, beyond a peak
+    returns = risen[:, UP:FAR_UP] & ~risen[:, FAR_UP:]  # to its level, beyond a peak
     fades = (faded.any(1) | returns.any(1))[trial] | is_sloping
     is_plateau = matters[trial] & (is_open[trial] | (is_wide[trial] & fades))
     # The rays may all miss a narrow peak. Its slope shows elsewhere but, unlike rounding, ends.
-    is_bare = is_wide & ~(risen | faded)[:, _UP:FAR_UP].any(1)
+    is_bare = is_wide & ~(risen | faded)[:, UP:FAR_UP].any(1)
     is_plateau |= is_bare[trial] & had_slope & ~model.within.has_vanished
     # The excuse of a factor near 0 fails if f has also risen without it, at sizes that x has had.
-    is_plateau &= (~excused.any(1) | (risen & ~excused)[:, :_UP].any(1))[trial]
+    is_plateau &= (~excused.any(1) | (risen & ~excused)[:, :UP].any(1))[trial]
     # Factors that are all near 0 switch each other off. Each slope then turns within a spacing.
     is_near_zero = model.within.size <= model.within.eps**_LOST_DIGITS * model.extent
     is_plateau &= ~(is_near_zero & (newton.response > jnp.abs(model.gradient)))
