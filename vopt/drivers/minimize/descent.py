@@ -159,10 +159,11 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     point, past, steps = search.point, search.history, search.steps
 
     # Has progress ended? If so, the latest trial of a line search may lie anywhere.
-    is_idle = past.is_idle(steps)
+    is_idle, is_stationary = past.is_idle(steps), point.steepness == 0
     is_low = point.is_finite & (point.rank <= past.lowest + past.most_noise())
     if learner_of_metric(search.state):
         is_idle |= past.is_too_noisy()
+        is_stationary &= max_norm(trees.subtract(search.x, point.x)) == 0  # and was accepted
         point, is_low = optax.tree.where(is_idle & ~is_low, past.best, point), is_low | is_idle
         search = search._replace(point=point)
     within = tolerance_of(task, search)
@@ -183,7 +184,7 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     status = loops.first_that_holds(
         (~is_due, RUNNING),
         (past.has_diverged(steps) | ~trees.all_finite(point.x), DIVERGED),
-        (is_low & (is_idle | (point.steepness == 0)), STUCK),
+        (is_low & (is_idle | is_stationary), STUCK),
         (is_idle, STALLED),
         (is_at_rest, AT_REST),
         (is_spent, MAX_STEPS),

@@ -35,6 +35,7 @@ KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
 _AGREEMENT, _STEADY = 0.01, 0.1  # of a fall with its mean slope, and of the slopes at its two ends
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST = 1.5  # as a power of 1/eps
+_NARROWEST_WELL, _NARROWEST_RIM = 1 / 8, 1.0  # in octaves: at the end of a slope, and of a plateau
 
 
 class Plan(NamedTuple):
@@ -102,6 +103,7 @@ class _Reading(NamedTuple):
 
     tie: jax.Array  # the change of f that may be rounding
     is_foreseen: jax.Array | bool = False  # whether the slopes say that it is lower in any case
+    has_turned: jax.Array | bool = False  # or that a minimum lies between it and x
     cancels: jax.Array | bool = False  # whether rounding has taken over, so that the ray ends
 
 
@@ -110,6 +112,7 @@ class _Aim(NamedTuple):
 
     x: jax.Array
     is_last: jax.Array | bool
+    finest: Scalar  # the width in octaves to which a bracket is halved
     read: Callable[[Probe], _Reading]
 
 
@@ -144,10 +147,13 @@ def _straight(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax
     def read(probe: Probe) -> _Reading:
         bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
         is_foreseen = _has_foreseen_slope(model, newton, probe, jnp.where(is_newtons, bend, 0))
-        return _Reading(_tie_in_valley(model, newton, probe), is_foreseen)
+        # Beyond a narrow well f is level again, and only the end of its slope tells of it.
+        has_turned = ~is_newtons & (probe.slopes[1] >= 0)
+        return _Reading(_tie_in_valley(model, newton, probe), is_foreseen, has_turned)
 
     is_last |= 2**octaves > model.within.eps**-_LONGEST
-    return _Aim(model.x + model.spacing * (share * direction), is_last, read)
+    finest = jnp.where(is_newtons, jnp.inf, _NARROWEST_WELL)
+    return _Aim(model.x + model.spacing * (share * direction), is_last, finest, read)
 
 
 def _scaled(model: Model, newton: Newton, plan: Plan, rays: Rays) -> _Aim:
@@ -157,7 +163,7 @@ def _scaled(model: Model, newton: Newton, plan: Plan, rays: Rays) -> _Aim:
         return _Reading(_tie_in_valley(model, newton, probe) + _CLEAR_GAIN * model.within.value)
 
     factor = jnp.asarray(_FACTORS, model.x.dtype)[rays.ray - _VALLEY]
-    return _Aim(model.x * factor**plan.growth, True, read)
+    return _Aim(model.x * factor**plan.growth, True, jnp.inf, read)
 
 
 def _tried(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Array) -> _Aim:
@@ -176,45 +182,46 @@ def _tried(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Ar
         # If the fall agrees closely with a steady slope, neither is rounding, however small.
         is_exact = misfit + within.blur + newton.noise < _AGREEMENT * fall
         is_foreseen |= is_exact & (turn < _STEADY * fall)
-        return _Reading(tie, is_foreseen, trials.is_rounding(model, probe, tie))
+        return _Reading(tie, is_foreseen, cancels=trials.is_rounding(model, probe, tie))
 
     x = trials.point(model, plan.place, rays.signs, trial, way, octaves, rays.on_plateau.any())
     # An unknown that starts at 10⁻³⁰ has to get as far as one that starts at 0.
     out = jnp.where(way >= trials.UP, jnp.fmin(2**octaves, max_norm(x - model.x)), 2**octaves)
     is_last = (out > within.eps**-_LONGEST) | (way >= trials.FAR_UP) | (x == model.x).all()
-    return _Aim(x, is_last, read)
+    return _Aim(x, is_last, _NARROWEST_RIM, read)
 
 
 def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
-    x, ray, is_trial = model.x, rays.ray, rays.ray >= _TRIALS
+    x, ray = model.x, rays.ray
 
     def of_this_kind(straight: PyTree, scaled: PyTree, tried: PyTree) -> PyTree:
-        return trees.choose(ray < _VALLEY, straight, trees.choose(is_trial, tried, scaled))
+        return trees.choose(ray < _VALLEY, straight, trees.choose(ray < _TRIALS, scaled, tried))
 
     # Evaluate f ever further out, or in between once it has risen.
     near, far = rays.bracket
     octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
     known = model, newton, plan, rays
     kinds = _straight(*known, octaves), _scaled(*known), _tried(*known, octaves)
-    aim, is_last = of_this_kind(*((kind.x, kind.is_last) for kind in kinds))
+    aim, is_last, finest = of_this_kind(*((kind.x, kind.is_last, kind.finest) for kind in kinds))
     probe = model.probe(objective, aim)
 
     # Is f lower there, or higher?
-    tie, is_foreseen, cancels = of_this_kind(*(kind.read(probe) for kind in kinds))
+    tie, is_foreseen, has_turned, cancels = of_this_kind(*(kind.read(probe) for kind in kinds))
     cancels &= objective.has_feasible_iterates  # a proximal map may hide the slope at a far point
     tie, least = jnp.where(cancels, jnp.inf, tie), rays.drop.clip(0)
     # Where an exponential overflows, f may be as level as before and only its gradient NaN.
     has_risen = ~(probe.fall >= least - tie) | (~probe.there.is_finite & (probe.fall > tie))
     is_lower = ~has_risen & probe.there.is_finite & ((probe.fall > least + tie) | is_foreseen)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
+    is_closed |= has_turned & ~is_lower & (rays.drop < 0)
     # XLA may round a test anew for each use. If the uses disagreed, a ray could last for ever.
     is_lower, is_closed, cancels = trees.once((is_lower, is_closed, cancels))
     drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
 
-    # The rim of a plateau is found to within an octave, since the way down may be that narrow.
+    # Halve the bracket until it is too narrow to hide a way down.
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
     far = jnp.where(cancels, jnp.inf, far)
-    is_bracketed = (far < jnp.inf) & (~is_trial | (drop >= 0) | (far - near <= 1))
+    is_bracketed = (far < jnp.inf) & ((drop >= 0) | (far - near <= finest))
     has_ended = trees.once(is_last | cancels | is_bracketed)
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))
     signs = trials.noted(rays.signs, seen, *plan.way_and_trial(ray))
