@@ -35,7 +35,9 @@ KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
 _AGREEMENT, _STEADY = 0.01, 0.1  # of a fall with its mean slope, and of the slopes at its two ends
 _FIRST_DISTANCE, _GROWTH = 2, 1.6  # the j-th point on a ray is 2^(j^1.6) times that far
 _LONGEST = 1.5  # as a power of 1/eps
-_NARROWEST_WELL, _NARROWEST_RIM = 1 / 8, 1.0  # in octaves: at the end of a slope, and of a plateau
+# In octaves, how narrow a way down may be: where a slope ends, at the rim of a plateau, and between
+# two plateaus, as when a step has to be moved onto its data.
+_WELL, _RIM, _GAP = 1 / 8, 1.0, 2.0**-10
 
 
 class Plan(NamedTuple):
@@ -112,7 +114,6 @@ class _Aim(NamedTuple):
 
     x: jax.Array
     is_last: jax.Array | bool
-    finest: Scalar  # the width in octaves to which a bracket is halved
     read: Callable[[Probe], _Reading]
 
 
@@ -152,8 +153,7 @@ def _straight(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax
         return _Reading(_tie_in_valley(model, newton, probe), is_foreseen, has_turned)
 
     is_last |= 2**octaves > model.within.eps**-_LONGEST
-    finest = jnp.where(is_newtons, jnp.inf, _NARROWEST_WELL)
-    return _Aim(model.x + model.spacing * (share * direction), is_last, finest, read)
+    return _Aim(model.x + model.spacing * (share * direction), is_last, read)
 
 
 def _scaled(model: Model, newton: Newton, plan: Plan, rays: Rays) -> _Aim:
@@ -163,7 +163,7 @@ def _scaled(model: Model, newton: Newton, plan: Plan, rays: Rays) -> _Aim:
         return _Reading(_tie_in_valley(model, newton, probe) + _CLEAR_GAIN * model.within.value)
 
     factor = jnp.asarray(_FACTORS, model.x.dtype)[rays.ray - _VALLEY]
-    return _Aim(model.x * factor**plan.growth, True, jnp.inf, read)
+    return _Aim(model.x * factor**plan.growth, True, read)
 
 
 def _tried(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Array) -> _Aim:
@@ -188,7 +188,15 @@ def _tried(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Ar
     # An unknown that starts at 10⁻³⁰ has to get as far as one that starts at 0.
     out = jnp.where(way >= trials.UP, jnp.fmin(2**octaves, max_norm(x - model.x)), 2**octaves)
     is_last = (out > within.eps**-_LONGEST) | (way >= trials.FAR_UP) | (x == model.x).all()
-    return _Aim(x, is_last, _NARROWEST_RIM, read)
+    return _Aim(x, is_last, read)
+
+
+def _narrowest(plan: Plan, ray: jax.Array, signs: trials.Signs) -> jax.Array:
+    way, trial = plan.way_and_trial(ray)
+    on_trial = jnp.where(signs.has_faded[trial, way], _GAP, _RIM)
+    return loops.first_that_holds(
+        (ray == _SLOPES, _WELL), (ray >= _TRIALS, on_trial), otherwise=np.inf
+    )
 
 
 def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
@@ -202,7 +210,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
     known = model, newton, plan, rays
     kinds = _straight(*known, octaves), _scaled(*known), _tried(*known, octaves)
-    aim, is_last, finest = of_this_kind(*((kind.x, kind.is_last, kind.finest) for kind in kinds))
+    aim, is_last = of_this_kind(*((kind.x, kind.is_last) for kind in kinds))
     probe = model.probe(objective, aim)
 
     # Is f lower there, or higher?
@@ -221,10 +229,10 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     # Halve the bracket until it is too narrow to hide a way down.
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
     far = jnp.where(cancels, jnp.inf, far)
-    is_bracketed = (far < jnp.inf) & ((drop >= 0) | (far - near <= finest))
-    has_ended = trees.once(is_last | cancels | is_bracketed)
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))
     signs = trials.noted(rays.signs, seen, *plan.way_and_trial(ray))
+    is_bracketed = (far < jnp.inf) & ((drop >= 0) | (far - near <= _narrowest(plan, ray, signs)))
+    has_ended = trees.once(is_last | cancels | is_bracketed)
     following = plan.needed_from(ray + 1)
     return rays._replace(
         status=jnp.where(has_ended & ((drop >= 0) | ~plan.has(following)), _ENDED, RUNNING),

@@ -79,7 +79,7 @@ def point(
     x, goal = model.x, jnp.where(way == _TO_START, model.within.start, 0)
     rim = signs.rim[trial, way - (FAR_UP - UP)]  # which a far point has to lie beyond
     factor = 2 ** jnp.where((way >= FAR_UP) & (rim < jnp.inf), rim + _WIDEST_BOTTOM, out)
-    sizes = jnp.where((way == UP) | (way == FAR_UP), factor, -factor)
+    sizes = jnp.where((way == UP) | (way == FAR_UP), factor - 1, 1 - factor)
     outward = sizes * jnp.abs(model.arbitrary) * model.extent
     rung = jnp.asarray(_RUNGS, x.dtype)[way - _LADDER] * jnp.copysign(model.largest, x)
     # An unknown that has shrunk goes back by its own size at first, and so skips none in between.
