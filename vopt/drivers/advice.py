@@ -69,11 +69,11 @@ def _in_float64(eps: float) -> str:
 
 def for_noise(eps: float) -> str:
     return (
-        "f looks noisy: its values contradict its gradient, and progress has ended at that level. "
-        "If f calls a solver, such as odeint, tighten the solver's tolerances. If it draws "
-        "samples, draw more. Large terms may also cancel in f, as when unknowns have run far "
-        "along an asymptote: then start them elsewhere."
-    ) + _in_float64(eps)
+        "f looks noisy: its values contradict its gradient, and progress has ended at that level."
+        f"{_in_float64(eps)} If f calls a solver, such as odeint, tighten the solver's tolerances. "
+        "If it draws samples, draw more. If unknowns have run far along an asymptote, so that "
+        "large terms cancel, start them elsewhere. Otherwise x may be as good as the noise allows."
+    )
 
 
 def for_plateau(x: PyTree, place: int) -> str:
@@ -98,7 +98,7 @@ def for_stalled_search(end: End) -> str:
             "plateau, or as close as rounding allows. Start somewhere else, or loosen tol."
         )
     return (
-        "No step lowers f any further, though the gradient is not 0: x is at a kink, at the edge "
-        "of f's domain, or in rounding noise. Move a kink or an edge into prox=. If you chose the "
-        "optimizer, its step may not suit f."
-    ) + _in_float64(end.eps)
+        "No step lowers f any further, though the gradient is not 0: x is as close as rounding "
+        f"allows, at a kink, or at the edge of f's domain.{_in_float64(end.eps)} Move a kink or an "
+        "edge into prox=. If you chose the optimizer, its step may not suit f."
+    )

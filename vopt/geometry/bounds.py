@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, ValuesView
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,13 @@ def _of_two(bounds: Sequence[_Ends | None], depth: int) -> Bounds:
     return bounds[0], bounds[1]
 
 
+def _lists_may_be_pairs(bounds: Sequence[_Ends]) -> bool:
+    """They are a usual way to write sides, as in ([0, 0], [1, 1]), which as pairs pins unknowns."""
+    if checks.is_traced(bounds):
+        return False
+    return bool(np.equal(*_closed(*bounds)).any() or not np.equal(*_by_pairs(bounds)).any())
+
+
 def sides(bounds: PyTree, depth: int) -> Bounds:
     """Low and high, from any form of `bounds=`. The user's call is `depth` calls above this."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # as SciPy's class has them
@@ -67,6 +74,8 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
         return low, high
     if isinstance(bounds, jax.Array) and bounds.shape[1:] == (2,):
         return bounds[:, 0].squeeze(), bounds[:, 1].squeeze()
+    if isinstance(bounds, Iterator | ValuesView):  # as from zip(low, high)
+        bounds = list(bounds)
     is_list, is_sequence = isinstance(bounds, list), isinstance(bounds, tuple | list)
     is_two = is_sequence and len(bounds) == 2
     is_table = (is_sequence or getattr(bounds, "ndim", 0) == 2) and len(bounds) > 0
@@ -81,8 +90,6 @@ def sides(bounds: PyTree, depth: int) -> Bounds:
     if is_list:
         may_be_pairs = all(part is None or _is_pair(part) for part in bounds)
     else:
-        # Two lists are a usual way to write the sides, but hardly with the same low and high.
-        pins = has_pairs and not checks.is_traced(bounds) and np.equal(*_closed(*bounds)).any()
-        kinds = (tuple, list) if pins else tuple
+        kinds = (tuple, list) if has_pairs and _lists_may_be_pairs(bounds) else tuple
         may_be_pairs = has_pairs and all(isinstance(part, kinds) for part in bounds)
     return _of_two(bounds, depth + 1) if may_be_pairs else (bounds[0], bounds[1])

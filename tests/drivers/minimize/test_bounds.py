@@ -75,6 +75,7 @@ def test_two_pairs_keep_their_meaning_and_warn_where_it_is_in_doubt():
 
     for unclear in [
         ((0, 2), (0.5, 3)),
+        ([0, 2], [0.5, 3]),
         ((0, jnp.array(2)), (0.5, 3)),
         [np.array([0, 2]), np.array([0.5, 3])],
         [jnp.array([0, 2]), jnp.array([0.5, 3])],
@@ -93,8 +94,9 @@ def test_two_pairs_keep_their_meaning_and_warn_where_it_is_in_doubt():
     assert [warning.filename for warning in caught] == [__file__]
     with warnings.catch_warnings(action="error", category=UserWarning):
         assert_allclose(solve([(0, 2), (0.5, 3)]), [1, 1])
-        assert_allclose(solve(([0, 2], [0.5, 3])), [0.5, 2])
-        assert_allclose(solve(([0, None], [0.5, None])), [0.5, 1])
+        assert_allclose(solve(zip([0, 0.5], [2, 3], strict=True)), [1, 1])
+        assert_allclose(solve({"a": (0, 0.5), "b": (2, 3)}.values()), [0.5, 2])
+        assert_allclose(solve(([0, 0], [0.5, 3])), [0.5, 1])  # as pairs it would pin an unknown
         assert_allclose(solve(([2, None], [None, None])), [2, 1])
         assert_allclose(solve((np.array([0, 5]), np.array([0, 5]))), [0, 5])
         assert_allclose(solve(((2, 3), (0, 0.5))), [2, 0.5])  # as (low, high) it would be empty
