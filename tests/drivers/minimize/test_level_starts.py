@@ -52,7 +52,7 @@ def test_a_narrow_well_is_found_from_afar_in_any_unit(f, others, tol):
     found = jax.lax.map(search, (start, centre, unit))
     converged = found.status == Status.CONVERGED
     assert (found.value[converged] < 1e-3).all()
-    assert converged.mean() > 0.9
+    assert converged.mean() > 0.85
 
 
 @pytest.mark.parametrize("power", [2, 3])

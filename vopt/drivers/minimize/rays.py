@@ -42,6 +42,7 @@ _WELL, _RIM, _GAP = 1 / 8, 1.0, 2.0**-10
 
 class Plan(NamedTuple):
     slopes: jax.Array  # the direction of the first ray, or 0 if it is not needed
+    is_sloping: jax.Array  # for each unknown, whether its slope lasts beyond the tolerance
     follows_newton: jax.Array
     growth: jax.Array  # of each unknown along a valley, or 0 if there is none
     place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
@@ -58,11 +59,22 @@ class Plan(NamedTuple):
         return ray < _TRIALS + trials.WAYS * self.trials
 
 
+class Bracket(NamedTuple):
+    """In octaves along a ray."""
+
+    near: Scalar  # where f has not yet risen
+    far: Scalar  # where it has
+    narrowest: Scalar  # that a way down between them may be
+
+
+_OPEN = Bracket(0, np.inf, np.inf)
+
+
 class Rays(NamedTuple):
     status: jax.Array
     evaluations: jax.Array
     ray: jax.Array
-    bracket: tuple[jax.Array, jax.Array]  # in octaves along it: where f has not yet risen, and has
+    bracket: Bracket
     lowest: PyTree
     drop: jax.Array  # of f there, or −1 if no point was lower than x
     signs: trials.Signs
@@ -74,7 +86,11 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     gradient, place = model.gradient, trials.places(model, newton)
     # These slopes do not turn within the radius, whatever the metric says.
     is_sloping = jnp.abs(gradient) > jnp.maximum(model.radius, RADIUS) * newton.response
-    slopes = jnp.where(model.is_free & is_sloping, -jnp.sign(gradient), 0)
+    is_sloping &= model.is_free
+    # One that is too faint to be rounding may be the tail of a narrow well, and grow fast.
+    faint = model.within.eps**2 * model.within.value * model.spacing / model.extent
+    is_tail = (place > 0) & (jnp.abs(gradient) < faint)
+    slopes = jnp.where(is_sloping | is_tail, -jnp.sign(gradient), 0)
 
     descent = -jnp.sum(gradient * newton.step)
     # The radius widens the tolerance, but not what is allowed for rounding.
@@ -84,7 +100,7 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
     growth = newton.growth(model)
     growth = jnp.where(newton.has_start_left & jnp.isfinite(growth).all(), growth, 0)
-    plan = Plan(slopes, curves_down | is_long, growth, place, trials.count(place))
+    plan = Plan(slopes, is_sloping, curves_down | is_long, growth, place, trials.count(place))
 
     first = plan.needed_from(jnp.where(slopes.any(), _SLOPES, _NEWTON))
     zero = jnp.zeros((), gradient.dtype)
@@ -92,7 +108,7 @@ def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
         status=jnp.where(plan.has(first) & (newton.status != TOO_WIDE), RUNNING, _ENDED),
         evaluations=jnp.int32(0),
         ray=first,
-        bracket=(zero, zero + jnp.inf),
+        bracket=Bracket(*(zero + end for end in _OPEN)),
         lowest=model.point.x,
         drop=zero - 1,
         signs=trials.begin(model),
@@ -191,14 +207,6 @@ def _tried(model: Model, newton: Newton, plan: Plan, rays: Rays, octaves: jax.Ar
     return _Aim(x, is_last, read)
 
 
-def _narrowest(plan: Plan, ray: jax.Array, signs: trials.Signs) -> jax.Array:
-    way, trial = plan.way_and_trial(ray)
-    on_trial = jnp.where(signs.has_faded[trial, way], _GAP, _RIM)
-    return loops.first_that_holds(
-        (ray == _SLOPES, _WELL), (ray >= _TRIALS, on_trial), otherwise=np.inf
-    )
-
-
 def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Rays) -> Rays:
     x, ray = model.x, rays.ray
 
@@ -206,7 +214,7 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
         return trees.choose(ray < _VALLEY, straight, trees.choose(ray < _TRIALS, scaled, tried))
 
     # Evaluate f ever further out, or in between once it has risen.
-    near, far = rays.bracket
+    near, far, narrowest = rays.bracket
     octaves = jnp.where(far < jnp.inf, (near + far) / 2, (near ** (1 / _GROWTH) + 1) ** _GROWTH)
     known = model, newton, plan, rays
     kinds = _straight(*known, octaves), _scaled(*known), _tried(*known, octaves)
@@ -226,23 +234,30 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     is_lower, is_closed, cancels = trees.once((is_lower, is_closed, cancels))
     drop = jnp.where(is_lower, jnp.maximum(probe.fall, least), rays.drop)
 
-    # Halve the bracket until it is too narrow to hide a way down.
     near, far = jnp.where(is_closed, near, octaves), jnp.where(is_closed, octaves, far)
     far = jnp.where(cancels, jnp.inf, far)
     seen = trials.Signs(far, has_risen, *trials.read(model, newton, probe, aim != x, tie))
     signs = trials.noted(rays.signs, seen, *plan.way_and_trial(ray))
-    is_bracketed = (far < jnp.inf) & ((drop >= 0) | (far - near <= _narrowest(plan, ray, signs)))
+
+    # Halve the bracket until it is too narrow to hide a way down.
+    narrowest = loops.first_that_holds(
+        (has_risen & seen.has_faded, _GAP),  # f is higher there, and level again
+        (ray == _SLOPES, narrowest.clip(max=_WELL)),
+        (ray >= _TRIALS, narrowest.clip(max=_RIM)),
+        otherwise=narrowest,
+    )
+    is_bracketed = (far < jnp.inf) & ((drop >= 0) | (far - near <= narrowest))
     has_ended = trees.once(is_last | cancels | is_bracketed)
     following = plan.needed_from(ray + 1)
     return rays._replace(
         status=jnp.where(has_ended & ((drop >= 0) | ~plan.has(following)), _ENDED, RUNNING),
         evaluations=rays.evaluations + 1,
         ray=jnp.where(has_ended, following, ray),
-        bracket=trees.choose(has_ended, (0, jnp.inf), (near, far)),
+        bracket=trees.choose(has_ended, _OPEN, Bracket(near, far, narrowest)),
         lowest=optax.tree.where(is_lower, probe.there.x, rays.lowest),
         drop=drop,
         signs=signs,
-        on_plateau=trials.on_plateau(model, newton, plan.place, plan.slopes != 0, signs),
+        on_plateau=trials.on_plateau(model, newton, plan.place, plan.is_sloping, signs),
     )
 
 
