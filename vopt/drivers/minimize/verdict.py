@@ -14,7 +14,8 @@ from vopt.drivers.minimize.descent import AT_REST, STUCK, Search
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.model import RADIUS, Model
 from vopt.drivers.minimize.newton import SHORT, TOO_WIDE, Newton
-from vopt.drivers.minimize.rays import KEPT_DIGITS, NOISE, Plan, Rays
+from vopt.drivers.minimize.plans import KEPT_DIGITS, NOISE, Plan
+from vopt.drivers.minimize.rays import Rays
 
 NOT_ASKED, MINIMUM, PLATEAU, UNPROVEN, WAY_DOWN = np.arange(5, dtype=np.int32)
 
