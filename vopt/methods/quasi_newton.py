@@ -104,7 +104,8 @@ def _observe(
         promised = dot(trees.subtract(here.origin, line.origin), line.gradient) / line.decrease
         # From the faint tail of a well, a long step can cross all of it with no change in f.
         is_flat = (here.value >= line.value) & (jnp.abs(trial.slope) < eps)
-        return (is_flat & (trial.t > eps**0.5)) | (rise > _FIRST_DECREASE * promised)
+        is_long = trial.t > eps**0.5  # from a minimum, any shorter step is flat too
+        return (is_flat & is_long) | (rise > _FIRST_DECREASE * promised)
 
     # The first step is a guess. If f has fallen little and is level, it may have left the valley.
     is_level = (state.metric.pairs == 0) & (jnp.abs(trial.slope) < _STRAIGHT)

@@ -289,7 +289,7 @@ def test_a_line_whose_height_has_run_off_is_no_minimum():
 
         return vopt.minimize(misfit, start * unit, max_steps=2000)
 
-    rng, t, count = np.random.default_rng(0), np.linspace(0, 4, 40), 3000
+    rng, t, count = np.random.default_rng(0), np.linspace(0, 4, 40), 5000
     data = 2 / (1 + ((t - 2) / 0.4) ** 2) + rng.normal(1, 0.02, (count, 40))
     starts, units = 10 ** rng.uniform(-2, 1, (count, 4)), 10 ** rng.uniform(-3, 3, (count, 4))
     starts[:, 1] = rng.uniform(-1, 5, count)

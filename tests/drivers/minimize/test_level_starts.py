@@ -26,7 +26,7 @@ def well(z, others):
 
 
 def shifted_peak(z, others):
-    return jnp.sum((others[0] * bell(jnp.array(GRID) - z) - bell(GRID)) ** 2)
+    return jnp.sum((others[0] * bell(GRID.astype(z.dtype) - z) - bell(GRID.astype(z.dtype))) ** 2)
 
 
 def shifted_step(z, others):

@@ -19,6 +19,7 @@ class Trait(enum.Flag):
     LOOP = enum.auto()  # runs its bodies many times
     RULE = enum.auto()  # its derivative is Python code, which the jaxpr does not show
     CALLBACK = enum.auto()  # its value is Python code
+    OPEN_ENDED = enum.auto()  # for some operands it may raise, or take any time
     ONE_WAY = enum.auto()  # it may have only one mode of differentiation
     LINEAR = enum.auto()  # in all operands together
     BILINEAR = enum.auto()  # in either operand, while the other is fixed
@@ -40,6 +41,7 @@ _TABLE = {
     Trait.LOOP: "scan while",
     Trait.RULE: "custom_jvp_call custom_vjp_call",
     Trait.CALLBACK: "io_callback pure_callback",
+    Trait.OPEN_ENDED: "check io_callback pure_callback while",
     Trait.ONE_WAY: "custom_lin custom_vjp_call pure_callback while",
     Trait.LINEAR: f"add add_any conj imag neg real reduce_sum stop_gradient sub {_COPIES} {_MOVES}",
     Trait.BILINEAR: "dot_general mul",

@@ -20,7 +20,7 @@ from vopt.drivers.minimize.history import History
 from vopt.drivers.minimize.loops import RUNNING
 from vopt.drivers.minimize.objectives import Free, Point
 from vopt.drivers.minimize.tolerance import Tolerance
-from vopt.drivers.results import Status
+from vopt.drivers.results import Solution, Status
 
 CONVERGED, MAX_STEPS, DIVERGED, STALLED = np.array(list(Status), np.int32)
 # The first two await a verdict. The last has converged, but to no strict minimum.
@@ -61,6 +61,7 @@ class Search(NamedTuple):
     window: Window
     approach: Point  # since which f has gained only its last digits
     most_reach: jax.Array  # of each unknown, by the verdicts so far, where no metric knows better
+    elsewhere: jax.Array  # a lower point behind a rise, or infinite; empty without other starts
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
     @property
@@ -74,6 +75,15 @@ class Search(NamedTuple):
 
     def new_window(self) -> Window:
         return Window(self.steps, self.point.x, self.history.lowest, self.point.steepness)
+
+    def solution(self) -> Solution:
+        status, past = jnp.where(self.status == IN_VALLEY, CONVERGED, self.status), self.history
+        end = optax.tree.where(status == CONVERGED, past.minimum, past.best)
+        is_noisy, is_strict = past.looks_noisy() & (status == STALLED), self.status == CONVERGED
+        causes = self.flat_unknown, is_noisy, is_strict
+        return Solution(
+            end.x, end.value, self.steps, self.evaluations, status, end.grad, None, *causes
+        )
 
 
 def begin(task: Task) -> Search:
@@ -93,6 +103,7 @@ def begin(task: Task) -> Search:
         window=Window(zero, x0, highest, unknown.steepness),
         approach=unknown,
         most_reach=host.full((trees.count_reals(x0),), np.inf, dtype),
+        elsewhere=host.full((0,), 0, dtype),
         flat_unknown=none,
     )
 

@@ -38,7 +38,7 @@ class History(NamedTuple):
     before_restart: jax.Array  # the lowest value at the last one
 
     def has_minimum(self) -> jax.Array:
-        return self.minimum.is_finite & (self.lowest >= self.minimum.rank)
+        return jnp.isfinite(self.minimum.rank) & (self.lowest >= self.minimum.rank)
 
     def most_noise(self) -> jax.Array:
         """Terms of f may cancel, but hardly such as dwarf all the values that it has had."""

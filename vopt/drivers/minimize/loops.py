@@ -16,7 +16,7 @@ from vopt._core import programs, trees
 from vopt._core.types import PyTree, Scalar
 from vopt.drivers.long_loop import in_legs
 
-RUNNING = np.int32(-1)
+RUNNING, ENDED = np.int32(-1), np.int32(0)
 _NO_LIMIT = 2**31 - 1  # of evaluations
 
 

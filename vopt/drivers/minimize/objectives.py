@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from vopt._core import trees
-from vopt._core.programs import Program
+from vopt._core.programs import Program, Trait
 from vopt._core.types import PyTree
 from vopt._core.vectors import max_norm, sum_norm
 from vopt.drivers.minimize import implicit
@@ -40,6 +40,11 @@ class Free:
     is_constrained: ClassVar[bool] = False
     # Otherwise the optimiser's reported point is evaluated now and then, and judged in their place.
     has_feasible_iterates: ClassVar[bool] = True
+
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether f holds a solver or a callback, which may crawl or raise at a far point."""
+        return self.evaluate.code.has(Trait.OPEN_ENDED)
 
     def point(self, x: PyTree) -> Point:
         value, grad = self.evaluate(x)

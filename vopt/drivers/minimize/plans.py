@@ -1,11 +1,11 @@
 """The rays from x that may lead down: where their points lie, and how to read f there.
 
-They are numbered. One goes against the slopes that do not turn, and one along Newton's step. A few
-single points lie along a valley. The rest are the ways of `trials`: every trial towards 0, then
-every one back to the start, and so on.
+They are numbered. One goes against the slopes that do not turn, and one along Newton's step. The
+rest are the ways of `trials`: every trial towards 0, then every one back to the start, and so on.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,21 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import trees
-from vopt._core.types import PyTree, Scalar
+from vopt._core.types import Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import trials
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import BLURRED, CONCAVE, Newton
 
-_FACTORS = 1 / 8, 8, 1 / 64, 64, 1 / 1024, 1024  # on the unknown that changes most along a valley
-_CLEAR_GAIN = 0.01  # as a share of f, since so far out an unknown that cancels has much rounding
-SLOPES, _NEWTON, _VALLEY = np.arange(3, dtype=np.int32)  # the first ray of each kind
-TRIALS = _VALLEY + np.int32(len(_FACTORS))
+SLOPES, _NEWTON, TRIALS = np.arange(3, dtype=np.int32)  # the first ray of each kind
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
 KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
 _AGREEMENT, _STEADY = 0.01, 0.1  # of a fall with its mean slope, and of the slopes at its two ends
 _FIRST_DISTANCE = 2  # in spacings
+_ASTRAY = 1 / 8  # in sizes of an unknown, the furthest that a ray may lie beside its valley
 _LONGEST = 1.5  # as a power of 1/eps
 
 
@@ -36,14 +34,12 @@ class Plan(NamedTuple):
     slopes: jax.Array  # the direction of the first ray, or 0 if it is not needed
     is_sloping: jax.Array  # for each unknown, whether its slope lasts beyond the tolerance
     follows_newton: jax.Array
-    growth: jax.Array  # of each unknown along a valley, or 0 if there is none
     place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
     trials: jax.Array  # how many there are
 
     def needed_from(self, ray: Scalar) -> jax.Array:
         ray = jnp.where((ray == SLOPES) & ~self.slopes.any(), _NEWTON, ray)
-        ray = jnp.where((ray == _NEWTON) & ~self.follows_newton, _VALLEY, ray)
-        return jnp.where((ray == _VALLEY) & ~self.growth.any(), TRIALS, ray)
+        return jnp.where((ray == _NEWTON) & ~self.follows_newton, TRIALS, ray)
 
     def way_and_trial(self, ray: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.divmod(ray - TRIALS, self.trials.clip(1))
@@ -52,8 +48,8 @@ class Plan(NamedTuple):
         return ray < TRIALS + trials.WAYS * self.trials
 
 
-def make(model: Model, newton: Newton) -> Plan:
-    gradient, place = model.gradient, trials.places(model, newton)
+def make(model: Model, newton: Newton, is_open_ended: bool) -> Plan:
+    gradient, place = model.gradient, trials.places(model, newton, is_open_ended)
     # These slopes do not turn within the radius, whatever the metric says.
     is_sloping = jnp.abs(gradient) > jnp.maximum(model.radius, RADIUS) * newton.response
     is_sloping &= model.is_free
@@ -68,9 +64,7 @@ def make(model: Model, newton: Newton) -> Plan:
     is_long = widened.excess(newton.step * model.spacing, descent / 2) > 1
     is_long &= (newton.status != BLURRED) | newton.is_from_zero
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
-    growth = newton.growth(model)
-    growth = jnp.where(newton.has_start_left & jnp.isfinite(growth).all(), growth, 0)
-    return Plan(slopes, is_sloping, curves_down | is_long, growth, place, trials.count(place))
+    return Plan(slopes, is_sloping, curves_down | is_long, place, trials.count(place))
 
 
 class Progress(NamedTuple):
@@ -88,6 +82,7 @@ class Reading(NamedTuple):
     tie: jax.Array  # the change of f that may be rounding
     is_foreseen: jax.Array | bool = False  # whether the slopes say that it is lower in any case
     has_turned: jax.Array | bool = False  # or that a minimum lies between it and x
+    is_behind_rise: jax.Array | bool = False  # so that a fall is one into another basin
     cancels: jax.Array | bool = False  # whether rounding has taken over, so that the ray ends
 
 
@@ -101,13 +96,6 @@ class Aim(NamedTuple):
 
 def _tie_at_x(model: Model, newton: Newton) -> jax.Array:
     return NOISE * newton.noise + model.within.blur
-
-
-def _tie_in_valley(model: Model, newton: Newton, probe: Probe) -> jax.Array:
-    """Far out, terms that cancel in f are large. The curvature shows their size."""
-    move, response = jnp.abs(probe.move), newton.response
-    terms = jnp.sqrt(model.within.value * response) + move * response / NOISE
-    return _tie_at_x(model, newton) + jnp.sum(move * (model.within.eps * terms))
 
 
 def _has_foreseen_slope(model: Model, newton: Newton, probe: Probe, bend: Scalar) -> jax.Array:
@@ -132,20 +120,17 @@ def _straight(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
         is_foreseen = _has_foreseen_slope(model, newton, probe, jnp.where(is_newtons, bend, 0))
         # Beyond a narrow well f is level again, and only the end of its slope tells of it.
         has_turned = ~is_newtons & (probe.slopes[1] >= 0)
-        return Reading(_tie_in_valley(model, newton, probe), is_foreseen, has_turned)
+        # Far out in a valley, terms that cancel in f are large. The curvature shows their size.
+        move, response = jnp.abs(probe.move), newton.response
+        terms = jnp.sqrt(model.within.value * response) + move * response / NOISE
+        tie = _tie_at_x(model, newton) + jnp.sum(move * (model.within.eps * terms))
+        # Further still, that tie would excuse leaving the valley, even for another basin.
+        curved = jnp.where(trials.is_flat(model, newton), 0, probe.move)
+        is_astray = model.within.eps**0.5 * model.in_sizes(curved) > _ASTRAY
+        return Reading(tie, is_foreseen, has_turned, cancels=is_astray)
 
     is_last |= 2**at.octaves > model.within.eps**-_LONGEST
     return Aim(model.x + model.spacing * (share * direction), is_last, read)
-
-
-def _scaled(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
-    """A valley tends to keep a product or a ratio, and may lead down only far away."""
-
-    def read(probe: Probe) -> Reading:
-        return Reading(_tie_in_valley(model, newton, probe) + _CLEAR_GAIN * model.within.value)
-
-    factor = jnp.asarray(_FACTORS, model.x.dtype)[at.ray - _VALLEY]
-    return Aim(model.x * factor**plan.growth, True, read)
 
 
 def _tried(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
@@ -164,7 +149,9 @@ def _tried(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
         # If the fall agrees closely with a steady slope, neither is rounding, however small.
         is_exact = misfit + within.blur + newton.noise < _AGREEMENT * fall
         is_foreseen |= is_exact & (turn < _STEADY * fall)
-        return Reading(tie, is_foreseen, cancels=trials.is_rounding(model, probe, tie))
+        is_behind_rise = trials.is_behind_rise(model, newton, at.signs, trial, way, probe)
+        cancels = trials.is_rounding(model, probe, tie)
+        return Reading(tie, is_foreseen, is_behind_rise=is_behind_rise, cancels=cancels)
 
     x = trials.point(model, plan.place, at.signs, trial, way, at.octaves, at.has_plateau)
     # An unknown that starts at 10⁻³⁰ has to get as far as one that starts at 0.
@@ -174,10 +161,7 @@ def _tried(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
 
 
 def aim(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
-    def of_this_kind(straight: PyTree, scaled: PyTree, tried: PyTree) -> PyTree:
-        later = trees.choose(at.ray < TRIALS, scaled, tried)
-        return trees.choose(at.ray < _VALLEY, straight, later)
-
-    kinds = [kind(model, newton, plan, at) for kind in (_straight, _scaled, _tried)]
-    x, is_last = of_this_kind(*((kind.x, kind.is_last) for kind in kinds))
-    return Aim(x, is_last, lambda probe: of_this_kind(*(kind.read(probe) for kind in kinds)))
+    straight, tried = _straight(model, newton, plan, at), _tried(model, newton, plan, at)
+    of_this_kind = functools.partial(trees.choose, at.ray < TRIALS)
+    x, is_last = of_this_kind((straight.x, straight.is_last), (tried.x, tried.is_last))
+    return Aim(x, is_last, lambda probe: of_this_kind(straight.read(probe), tried.read(probe)))

@@ -12,13 +12,12 @@ from vopt._core import trees
 from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops, plans, trials
-from vopt.drivers.minimize.loops import RUNNING
+from vopt.drivers.minimize.loops import ENDED, RUNNING
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import TOO_WIDE, Newton
 from vopt.drivers.minimize.objectives import Free
 from vopt.drivers.minimize.plans import SLOPES, TRIALS, Plan, Progress
 
-_ENDED = np.int32(0)  # the status once a ray has led down, or the last one has not
 _GROWTH = 1.6  # the j-th point on a ray lies j^1.6 octaves out
 # In octaves, how narrow a way down may be: where a slope ends, at the rim of a plateau, and between
 # two plateaus, as when a step has to be moved onto its data.
@@ -43,21 +42,23 @@ class Rays(NamedTuple):
     bracket: Bracket
     lowest: PyTree
     drop: jax.Array  # of f there, or −1 if no point was lower than x
+    elsewhere: tuple[jax.Array, jax.Array]  # the lowest point behind a rise, and the fall to it
     signs: trials.Signs
     on_plateau: jax.Array  # for each unknown, by those signs
 
 
 @loops.compiled
-def begin(model: Model, newton: Newton) -> tuple[Plan, Rays]:
-    plan = plans.make(model, newton)
+def begin(model: Model, newton: Newton, *, is_open_ended: bool) -> tuple[Plan, Rays]:
+    plan = plans.make(model, newton, is_open_ended)
     first, zero = plan.needed_from(SLOPES), jnp.zeros((), model.gradient.dtype)
     return plan, Rays(
-        status=jnp.where(plan.has(first) & (newton.status != TOO_WIDE), RUNNING, _ENDED),
+        status=jnp.where(plan.has(first) & (newton.status != TOO_WIDE), RUNNING, ENDED),
         evaluations=jnp.int32(0),
         ray=first,
         bracket=Bracket(*(zero + end for end in _OPEN)),
         lowest=model.point.x,
         drop=zero - 1,
+        elsewhere=(jnp.full_like(model.x, jnp.inf), zero),
         signs=trials.begin(model),
         on_plateau=jnp.zeros_like(plan.place, bool),
     )
@@ -74,11 +75,14 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     probe = model.probe(objective, aim)
 
     # Is f lower there, or higher?
-    tie, is_foreseen, has_turned, cancels = read(probe)
+    tie, is_foreseen, has_turned, is_behind_rise, cancels = read(probe)
     cancels &= objective.has_feasible_iterates  # a proximal map may hide the slope at a far point
     tie, least = jnp.where(cancels, jnp.inf, tie), rays.drop.clip(0)
     # Where an exponential overflows, f may be as level as before and only its gradient NaN.
     has_risen = ~(probe.fall >= least - tie) | (~probe.there.is_finite & (probe.fall > tie))
+    is_elsewhere = is_behind_rise & (probe.fall > tie)
+    has_risen |= is_elsewhere
+    is_elsewhere &= probe.there.is_finite & (probe.fall > rays.elsewhere[1])
     is_lower = ~has_risen & probe.there.is_finite & ((probe.fall > least + tie) | is_foreseen)
     is_closed = has_risen | (max_norm(probe.move) < max_norm((aim - x) / model.spacing) / 2)
     is_closed |= has_turned & ~is_lower & (rays.drop < 0)
@@ -102,12 +106,13 @@ def _advance(objective: Free, model: Model, newton: Newton, plan: Plan, rays: Ra
     has_ended = trees.once(is_last | cancels | is_bracketed)
     following = plan.needed_from(ray + 1)
     return rays._replace(
-        status=jnp.where(has_ended & ((drop >= 0) | ~plan.has(following)), _ENDED, RUNNING),
+        status=jnp.where(has_ended & ((drop >= 0) | ~plan.has(following)), ENDED, RUNNING),
         evaluations=rays.evaluations + 1,
         ray=jnp.where(has_ended, following, ray),
         bracket=trees.choose(has_ended, _OPEN, Bracket(near, far, narrowest)),
         lowest=optax.tree.where(is_lower, probe.there.x, rays.lowest),
         drop=drop,
+        elsewhere=trees.choose(is_elsewhere, (aim, probe.fall), rays.elsewhere),
         signs=signs,
         on_plateau=trials.on_plateau(model, newton, plan.place, plan.is_sloping, signs),
     )

@@ -1,5 +1,7 @@
 """The search of `minimize`. `_search` shows all of it, from top to bottom."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from vopt._core import checks, programs, trees
 from vopt._core.protocols import learner_of_metric, replacing
 from vopt._core.types import PyTree
 from vopt.drivers import progress
-from vopt.drivers.minimize import descent, loops, model, newton, rays, verdict
+from vopt.drivers.minimize import descent, loops, model, newton, rays, starts, verdict
 from vopt.drivers.minimize.descent import (
     CONVERGED,
     IN_VALLEY,
@@ -28,26 +30,27 @@ from vopt.drivers.results import Solution
 
 
 def _search(task: Task, search: Search, loop: loops.InOneProgram) -> Solution:
-    def iterate(search: Search) -> Search:
+    def iterate(task: Task, search: Search) -> Search:
         # Descend until x has come to rest, or progress has ended.
         search = loop.finish(descent.descend, search, task)
         # Judge that point, which may take more than one solve.
-        found = loop.repeat(examine, verdict.begin(search), search)
+        found = loop.repeat(functools.partial(examine, task), verdict.begin(search), search)
         # Go on from a lower point, or from beside a minimum that is not strict. Or else end.
         return _go_on_or_end(task, search, found)
 
-    def examine(search: Search, found: Verdict) -> Verdict:
+    def examine(task: Task, search: Search, found: Verdict) -> Verdict:
         objective, metric = task.objective, search.metric
         # Solve Newton's equation, by preconditioned conjugate gradients.
         local, solved = _begin_solve(task, search, found)
         solved = loop.finish(newton.solve, solved, objective, metric, local, search.steps)
         # Follow negative curvature, a long step, and unknowns that f seems not to depend on.
-        plan, followed = rays.begin(local, solved)
+        plan, followed = rays.begin(local, solved, is_open_ended=objective.is_open_ended)
         followed = loop.finish(rays.follow, followed, objective, local, solved, plan)
         # A short step and no lower point make a minimum.
         return verdict.conclude(search, found, local, solved, plan, followed)
 
-    return _solution(loop.repeat(iterate, search))
+    # Iterate to an end. If that is a valley or a plateau, try the start at other sizes.
+    return starts.best(iterate, task, search, loop)
 
 
 @loops.compiled
@@ -81,11 +84,13 @@ def _restart(task: Task, search: Search, found: Verdict) -> tuple[jax.Array, Sea
 
 def _with_verdict(search: Search, found: Verdict) -> Search:
     past, minimum = search.history, search.point._replace(rank=found.refuting)
-    minimum = trees.choose(found.status == verdict.MINIMUM, minimum, past.minimum)
+    is_end = (found.status == verdict.MINIMUM) | (found.status == verdict.PLATEAU)
+    minimum = trees.choose(is_end, minimum, past.minimum)
     return search._replace(
         evaluations=search.evaluations + found.evaluations,
         history=past._replace(minimum=minimum, verdicts=past.verdicts + 1),
         most_reach=found.most_reach if search.metric is None else search.most_reach,
+        elsewhere=found.elsewhere,
         flat_unknown=found.flat_unknown,
     )
 
@@ -95,7 +100,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
     judged = _with_verdict(search, found)
     moves, restarted = _restart(task, judged, found)
     status = loops.first_that_holds(
-        (search.history.has_minimum(), IN_VALLEY),  # a kick has led no lower
+        (search.history.has_minimum(), IN_VALLEY),  # a kick or another start has led no lower
         (found.status == verdict.NOT_ASKED, search.status),
         (moves, RUNNING),
         (found.status == verdict.MINIMUM, jnp.where(found.is_strict, CONVERGED, IN_VALLEY)),
@@ -104,17 +109,6 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
         otherwise=RUNNING,
     )
     return trees.choose(moves, restarted, judged)._replace(status=status)
-
-
-@loops.compiled
-def _solution(search: Search) -> Solution:
-    status, past = jnp.where(search.status == IN_VALLEY, CONVERGED, search.status), search.history
-    end = optax.tree.where(status == CONVERGED, past.minimum, past.best)
-    is_noisy, is_strict = past.looks_noisy() & (status == STALLED), search.status == CONVERGED
-    causes = search.flat_unknown, is_noisy, is_strict
-    return Solution(
-        end.x, end.value, search.steps, search.evaluations, status, end.grad, None, *causes
-    )
 
 
 @programs.compiled_runner

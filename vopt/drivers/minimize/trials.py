@@ -15,11 +15,12 @@ from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import Newton
+from vopt.drivers.minimize.tolerance import WIDEST
 
 _TO_ZERO, _TO_START, UP, _DOWN, FAR_UP, _FAR_DOWN, _AT_START, _LADDER = range(8)
 _RUNGS = 1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 32768, 8  # in sizes of an unknown
 WAYS = _LADDER + len(_RUNGS)
-_MOST_ALONE = 8  # unknowns that are tried one by one
+MOST_ALONE = 8  # unknowns that are tried one by one
 CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
 _STRIDE = 64  # and by which it may grow from one point of a ray to the next
 _LOST_DIGITS = 0.25  # the share of them by which a factor near 0 has shrunk
@@ -37,32 +38,33 @@ class Signs(NamedTuple):
 
 
 def begin(model: Model) -> Signs:
-    never, gradient = jnp.zeros((1 + _MOST_ALONE, _AT_START), bool), model.gradient
+    never, gradient = jnp.zeros((1 + MOST_ALONE, _AT_START), bool), model.gradient
     return Signs(jnp.full_like(never, jnp.inf, gradient.dtype), never, never, never, gradient != 0)
 
 
-def _is_flat(model: Model, newton: Newton) -> jax.Array:
+def is_flat(model: Model, newton: Newton) -> jax.Array:
     """The unknowns over whose whole size f would hardly curve."""
     level = model.within.eps**0.5 * model.within.value + model.underflow
     return model.rise(newton.response, model.largest) <= level
 
 
-def places(model: Model, newton: Newton) -> jax.Array:
+def places(model: Model, newton: Newton, is_open_ended: bool) -> jax.Array:
     """Number the unknowns to try, from 1: the flat ones, those with a slope first.
 
     None needs it if the arbitrary start was undone. Otherwise rounding may have hidden any of a few
-    from the solve or, among many, one whose slope is left as it was.
+    from the solve or, among many, one whose slope is left as it was. But those are not tried
+    where other sizes could make f fail.
     """
-    gradient, flat = model.gradient, _is_flat(model, newton)
+    gradient, flat = model.gradient, is_flat(model, newton)
     is_unmoved = jnp.abs(newton.residual - gradient) < jnp.abs(gradient) / 2
-    is_hidden = ~flat & (is_unmoved | (gradient.size <= _MOST_ALONE))
+    is_hidden = ~flat & (is_unmoved | (gradient.size <= MOST_ALONE)) & (not is_open_ended)
     kinds = jnp.stack([flat & (gradient != 0), flat & (gradient == 0), is_hidden])
     kinds &= (model.is_free & newton.is_from_zero)[None]
     return jnp.where(kinds, jnp.cumsum(kinds, dtype=jnp.int32).reshape(kinds.shape), 0).max(0)
 
 
 def count(place: jax.Array) -> jax.Array:
-    alone = place.max(initial=0).clip(max=_MOST_ALONE)
+    alone = place.max(initial=0).clip(max=MOST_ALONE)
     return jnp.where(alone > 1, alone + 1, alone)
 
 
@@ -75,7 +77,7 @@ def point(
     out: jax.Array,
     has_plateau: jax.Array,
 ) -> jax.Array:
-    """So many octaves out: closer to 0 or to the start, or in sizes away from x."""
+    """So many octaves out: closer to 0 or to the start, or 2^out − 1 sizes away from x."""
     x, goal = model.x, jnp.where(way == _TO_START, model.within.start, 0)
     rim = signs.rim[trial, way - (FAR_UP - UP)]  # which a far point has to lie beyond
     factor = 2 ** jnp.where((way >= FAR_UP) & (rim < jnp.inf), rim + _WIDEST_BOTTOM, out)
@@ -98,6 +100,19 @@ def point(
     return jnp.where((place > 0) & ((trial == 0) | (place == trial)), moved, x)
 
 
+def is_behind_rise(
+    model: Model, newton: Newton, signs: Signs, trial: jax.Array, way: jax.Array, probe: Probe
+) -> jax.Array:
+    """Whether f has risen nearby on both sides, or curves upward at x by its own Hessian.
+
+    A fall that the slope at x explains, as any of a convex f, lies behind no rise.
+    """
+    rise = jnp.sum(jnp.where(is_flat(model, newton), 0, newton.response * probe.move * probe.move))
+    is_enclosed = (signs.has_risen & (signs.rim < _WIDEST_BOTTOM / 2))[trial, UP:FAR_UP].all()
+    has_rise = ((way >= FAR_UP) & is_enclosed) | (rise > WIDEST * probe.fall)
+    return has_rise & (probe.fall > 2 * jnp.abs(probe.slopes[0]))
+
+
 def is_rounding(model: Model, probe: Probe, tie: jax.Array) -> jax.Array:
     """Whether f has changed a little with no slope behind that, as by an unknown that cancels."""
     change, most = jnp.abs(probe.fall), _STRIDE * tie + model.within.eps**0.5 * model.within.value
@@ -108,7 +123,7 @@ def read(
     model: Model, newton: Newton, probe: Probe, is_moved: jax.Array, tie: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """At one point, the signs `has_faded`, `is_excused` and `had_slope`."""
-    within, change, flat = model.within, jnp.abs(probe.fall), _is_flat(model, newton)
+    within, change, flat = model.within, jnp.abs(probe.fall), is_flat(model, newton)
     has_slope = model.gradient + probe.change != 0
     is_shelf = (change > within.eps**0.5 * within.value) & ~within.has_vanished
     is_level = change <= tie + within.eps**2 * within.fall  # an f that has underflowed has no tie
@@ -141,7 +156,7 @@ def on_plateau(
     its other side f keeps rising.
     """
     # An unknown that was not tried alone has the finding of all together.
-    trial = jnp.where((count(place) > 1) & (place <= _MOST_ALONE), place, 0)
+    trial = jnp.where((count(place) > 1) & (place <= MOST_ALONE), place, 0)
     rim, risen, faded, excused, had_slope = signs
     # A move that drowns the other terms changes f even if the unknown cancels.
     sides, drowning = rim[:, UP:FAR_UP], -math.log2(CANCELLING * model.within.eps)

@@ -39,6 +39,7 @@ class Verdict(NamedTuple):
     onward: PyTree  # where a way down leads, or a kick from a minimum
     is_afresh: jax.Array  # whether the optimiser's state is of no use from there
     refuting: jax.Array  # a value of f that is clearly lower than at x
+    elsewhere: jax.Array  # a lower point behind a rise, or infinite
     flat_unknown: jax.Array  # the one that lies on a plateau, or −1
 
 
@@ -48,7 +49,8 @@ def begin(search: Search) -> Verdict:
     status = jnp.where(is_asked & ~search.history.has_minimum(), RUNNING, NOT_ASKED)
     zero, no, rank = jnp.int32(0), jnp.asarray(False), search.point.rank
     reach, none = search.most_reach, jnp.zeros_like(search.most_reach, bool)
-    return Verdict(status, zero, no, no, none, zero, reach, search.x, no, rank, zero - 1)
+    found = search.x, no, rank, search.elsewhere, zero - 1
+    return Verdict(status, zero, no, no, none, zero, reach, *found)
 
 
 def _is_smooth(model: Model, newton: Newton) -> jax.Array:
@@ -122,5 +124,6 @@ def conclude(
         onward=trees.ravel(model.point.x)[1](onward),
         is_afresh=kicks | has_strayed | (jnp.abs(onward - model.x) > leap * model.extent).any(),
         refuting=_refuting(model, newton),
+        elsewhere=rays.elsewhere[0][: search.elsewhere.size],
         flat_unknown=jnp.where(status == PLATEAU, places.min(initial=is_flat.size), -1),
     )
