@@ -39,7 +39,7 @@ def shifted_step(z, others):
 def test_a_narrow_well_is_found_from_afar_in_any_unit(f, others, tol):
     """Each f is 0 at z = 0. The start is up to as far out as a bell has a slope."""
     rng, furthest = np.random.default_rng(5), 0.9 * np.sqrt(-np.log(tiny()))
-    unit, distance = 10 ** rng.uniform(-4, 4, 100), rng.uniform(3, furthest, 100)
+    unit, distance = 10 ** rng.uniform(-12, 4, 100), rng.uniform(3, furthest, 100)
     start = rng.choice([-1, 1], 100) * unit * 10 ** rng.uniform(-1, 2, 100)
     centre = start + rng.choice([-1, 1], 100) * distance * unit
 

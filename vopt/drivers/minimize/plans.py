@@ -19,6 +19,7 @@ from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import trials
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import BLURRED, CONCAVE, Newton
+from vopt.drivers.minimize.tolerance import WIDEST
 
 SLOPES, _NEWTON, TRIALS = np.arange(3, dtype=np.int32)  # the first ray of each kind
 
@@ -31,7 +32,7 @@ _LONGEST = 1.5  # as a power of 1/eps
 
 
 class Plan(NamedTuple):
-    slopes: jax.Array  # the direction of the first ray, or 0 if it is not needed
+    slopes: jax.Array  # the direction of the first ray in spacings, or 0 if it is not needed
     is_sloping: jax.Array  # for each unknown, whether its slope lasts beyond the tolerance
     follows_newton: jax.Array
     place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
@@ -55,8 +56,10 @@ def make(model: Model, newton: Newton, is_open_ended: bool) -> Plan:
     is_sloping &= model.is_free
     # One that is too faint to be rounding may be the tail of a narrow well, and grow fast.
     faint = model.within.eps**2 * model.within.value * model.spacing / model.extent
-    is_tail = (place > 0) & (jnp.abs(gradient) < faint)
-    slopes = jnp.where(is_sloping | is_tail, -jnp.sign(gradient), 0)
+    # So may that of a tiny unknown, whose spacing can span the well. Its ray begins nearer.
+    pace = (WIDEST * model.largest / model.spacing).clip(model.within.eps**_LONGEST, 1)
+    is_tail = (jnp.abs(gradient) < faint) | ((pace < 1) & trials.is_flat(model, newton))
+    slopes = -jnp.sign(gradient) * jnp.where(is_sloping, 1, pace * (is_tail & (place > 0)))
 
     descent = -jnp.sum(gradient * newton.step)
     # The radius widens the tolerance, but not what is allowed for rounding.
@@ -111,7 +114,7 @@ def _straight(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
     """Against the slopes, or along Newton's step, which has an end if f curves upward."""
     is_newtons = at.ray == _NEWTON
     direction = jnp.where(is_newtons, newton.step, plan.slopes)
-    share = _FIRST_DISTANCE * 2**at.octaves / max_norm(direction)
+    share = _FIRST_DISTANCE * 2**at.octaves / jnp.where(is_newtons, max_norm(direction), 1)
     is_last = is_newtons & (newton.status != CONCAVE) & (share >= 1)
     share = jnp.where(is_last, 1, share)
 
@@ -129,7 +132,7 @@ def _straight(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
         is_astray = model.within.eps**0.5 * model.in_sizes(curved) > _ASTRAY
         return Reading(tie, is_foreseen, has_turned, cancels=is_astray)
 
-    is_last |= 2**at.octaves > model.within.eps**-_LONGEST
+    is_last |= share * max_norm(direction) > _FIRST_DISTANCE * model.within.eps**-_LONGEST
     return Aim(model.x + model.spacing * (share * direction), is_last, read)
 
 
