@@ -127,6 +127,8 @@ def read(
     has_slope = model.gradient + probe.change != 0
     is_shelf = (change > within.eps**0.5 * within.value) & ~within.has_vanished
     is_level = change <= tie + within.eps**2 * within.fall  # an f that has underflowed has no tie
+    # Beside a hinge at which f is 0, a slope comes with hardly a change too, but only close to x.
+    is_level &= ~within.has_vanished | (model.in_sizes(probe.move) > RADIUS * within.eps**0.5)
     # An f that overflows has no slope either. It is an exponential, which has underflowed at x.
     has_faded = jnp.where((is_moved & has_slope).any() & (change < jnp.inf), is_level, is_shelf)
     # A factor of 0 switches an unknown off, but it is only known to be 0 within its tolerance.
