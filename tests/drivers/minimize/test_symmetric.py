@@ -44,7 +44,7 @@ def test_float32_settles_a_large_softmax_soon(float32):
         return -jnp.mean(jnp.sum(labels * scores, 1)) + 1e-3 * jnp.sum(w[5:] ** 2)
 
     rng, costs, oracle = np.random.default_rng(0), [], jax.jit(jax.value_and_grad(loss))
-    for _ in range(60):
+    for _ in range(200):
         x = np.c_[np.ones(300), rng.normal(size=(300, 30))]
         data = x, np.eye(5)[np.argmax(x @ rng.normal(size=(31, 5)) + rng.gumbel(size=(300, 5)), 1)]
         found = vopt.minimize(loss, np.zeros(155), args=data)

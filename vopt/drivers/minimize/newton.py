@@ -61,6 +61,16 @@ class Newton(NamedTuple):
         """Whether H has proved positive definite, and Newton's step short."""
         return (self.status == SHORT) & self.is_firm
 
+    @property
+    def has_start_left(self) -> jax.Array:
+        """Whether s is a part of the arbitrary start that was not undone, and so along a valley."""
+        return ~self.is_from_zero & (self.status != SHORT) & (self.status != TOO_WIDE)
+
+    def growth(self, model: Model) -> jax.Array:
+        """The rate of each unknown along the step, in its own size and over the highest."""
+        rates = jnp.where(model.x != 0, self.step * model.spacing / model.x, 0)
+        return rates / max_norm(rates)
+
     def is_last(self, model: Model) -> jax.Array:
         """Otherwise the true step may hide in what is left of the start, and s must start from 0.
 

@@ -1,11 +1,11 @@
 """The rays from x that may lead down: where their points lie, and how to read f there.
 
-They are numbered. One goes against the slopes that do not turn, and one along Newton's step. The
-rest are the ways of `trials`: every trial towards 0, then every one back to the start, and so on.
+They are numbered. One goes against the slopes that do not turn, and one along Newton's step. A few
+single points lie along a valley. The rest are the ways of `trials`: every trial towards 0, then
+every one back to the start, and so on.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from vopt._core import trees
-from vopt._core.types import Scalar
+from vopt._core.types import PyTree, Scalar
 from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import trials
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import BLURRED, CONCAVE, Newton
 from vopt.drivers.minimize.tolerance import WIDEST
 
-SLOPES, _NEWTON, TRIALS = np.arange(3, dtype=np.int32)  # the first ray of each kind
+_FACTORS = 1 / 8, 8, 1 / 64, 64, 1 / 1024, 1024  # on the unknown that changes most along a valley
+_CLEAR_GAIN = 0.01  # as a share of f, since so far out an unknown that cancels has much rounding
+SLOPES, _NEWTON, _VALLEY = np.arange(3, dtype=np.int32)  # the first ray of each kind
+TRIALS = _VALLEY + np.int32(len(_FACTORS))
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
 KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
@@ -35,12 +38,14 @@ class Plan(NamedTuple):
     slopes: jax.Array  # the direction of the first ray in spacings, or 0 if it is not needed
     is_sloping: jax.Array  # for each unknown, whether its slope lasts beyond the tolerance
     follows_newton: jax.Array
+    growth: jax.Array  # of each unknown along a valley, or 0 if there is none
     place: jax.Array  # of each unknown among those to try at other sizes, from 1; or else 0
     trials: jax.Array  # how many there are
 
     def needed_from(self, ray: Scalar) -> jax.Array:
         ray = jnp.where((ray == SLOPES) & ~self.slopes.any(), _NEWTON, ray)
-        return jnp.where((ray == _NEWTON) & ~self.follows_newton, TRIALS, ray)
+        ray = jnp.where((ray == _NEWTON) & ~self.follows_newton, _VALLEY, ray)
+        return jnp.where((ray == _VALLEY) & ~self.growth.any(), TRIALS, ray)
 
     def way_and_trial(self, ray: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.divmod(ray - TRIALS, self.trials.clip(1))
@@ -67,7 +72,10 @@ def make(model: Model, newton: Newton, is_open_ended: bool) -> Plan:
     is_long = widened.excess(newton.step * model.spacing, descent / 2) > 1
     is_long &= (newton.status != BLURRED) | newton.is_from_zero
     curves_down = (newton.status == CONCAVE) & (jnp.sum(newton.step * newton.residual) < 0)
-    return Plan(slopes, is_sloping, curves_down | is_long, place, trials.count(place))
+    growth = newton.growth(model)
+    has_valley = newton.has_start_left & jnp.isfinite(growth).all() & (not is_open_ended)
+    growth = jnp.where(has_valley, growth, 0)
+    return Plan(slopes, is_sloping, curves_down | is_long, growth, place, trials.count(place))
 
 
 class Progress(NamedTuple):
@@ -101,6 +109,13 @@ def _tie_at_x(model: Model, newton: Newton) -> jax.Array:
     return NOISE * newton.noise + model.within.blur
 
 
+def _tie_in_valley(model: Model, newton: Newton, probe: Probe) -> jax.Array:
+    """Far out, terms that cancel in f are large. The curvature shows their size."""
+    move, response = jnp.abs(probe.move), newton.response
+    terms = jnp.sqrt(model.within.value * response) + move * response / NOISE
+    return _tie_at_x(model, newton) + jnp.sum(move * (model.within.eps * terms))
+
+
 def _has_foreseen_slope(model: Model, newton: Newton, probe: Probe, bend: Scalar) -> jax.Array:
     """Where values cannot tell, a point is lower if its slope is as foreseen, as noise would hardly
     be. That slope must be enough to show in f over the whole size of x."""
@@ -123,17 +138,29 @@ def _straight(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
         is_foreseen = _has_foreseen_slope(model, newton, probe, jnp.where(is_newtons, bend, 0))
         # Beyond a narrow well f is level again, and only the end of its slope tells of it.
         has_turned = ~is_newtons & (probe.slopes[1] >= 0)
-        # Far out in a valley, terms that cancel in f are large. The curvature shows their size.
-        move, response = jnp.abs(probe.move), newton.response
-        terms = jnp.sqrt(model.within.value * response) + move * response / NOISE
-        tie = _tie_at_x(model, newton) + jnp.sum(move * (model.within.eps * terms))
-        # Further still, that tie would excuse leaving the valley, even for another basin.
+        tie = _tie_in_valley(model, newton, probe)
+        # Very far out, that tie would excuse leaving the valley, even for another basin.
         curved = jnp.where(trials.is_flat(model, newton), 0, probe.move)
         is_astray = model.within.eps**0.5 * model.in_sizes(curved) > _ASTRAY
         return Reading(tie, is_foreseen, has_turned, cancels=is_astray)
 
     is_last |= share * max_norm(direction) > _FIRST_DISTANCE * model.within.eps**-_LONGEST
     return Aim(model.x + model.spacing * (share * direction), is_last, read)
+
+
+def _scaled(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
+    """A valley tends to keep a product or a ratio, and may lead down only far away.
+
+    These points may miss it and land in another basin, so if possible they are only other starts.
+    """
+    is_only_a_start = trials.has_other_starts(model.x.size, model.within.has_metric)
+
+    def read(probe: Probe) -> Reading:
+        tie = _tie_in_valley(model, newton, probe) + _CLEAR_GAIN * model.within.value
+        return Reading(tie, is_behind_rise=is_only_a_start)
+
+    factor = jnp.asarray(_FACTORS, model.x.dtype)[at.ray - _VALLEY]
+    return Aim(model.x * factor**plan.growth, True, read)
 
 
 def _tried(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
@@ -164,7 +191,10 @@ def _tried(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
 
 
 def aim(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
-    straight, tried = _straight(model, newton, plan, at), _tried(model, newton, plan, at)
-    of_this_kind = functools.partial(trees.choose, at.ray < TRIALS)
-    x, is_last = of_this_kind((straight.x, straight.is_last), (tried.x, tried.is_last))
-    return Aim(x, is_last, lambda probe: of_this_kind(straight.read(probe), tried.read(probe)))
+    def of_this_kind(straight: PyTree, scaled: PyTree, tried: PyTree) -> PyTree:
+        later = trees.choose(at.ray < TRIALS, scaled, tried)
+        return trees.choose(at.ray < _VALLEY, straight, later)
+
+    kinds = [kind(model, newton, plan, at) for kind in (_straight, _scaled, _tried)]
+    x, is_last = of_this_kind(*((kind.x, kind.is_last) for kind in kinds))
+    return Aim(x, is_last, lambda probe: of_this_kind(*(kind.read(probe) for kind in kinds)))

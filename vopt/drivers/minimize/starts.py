@@ -21,7 +21,7 @@ from vopt.drivers import host
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.descent import CONVERGED, IN_VALLEY, Search, Task
 from vopt.drivers.minimize.loops import ENDED, RUNNING
-from vopt.drivers.minimize.trials import MOST_ALONE
+from vopt.drivers.minimize.trials import has_other_starts
 from vopt.drivers.results import Solution
 
 _FACTORS = 64, 1 / 64, 4096
@@ -87,8 +87,7 @@ def best(
     iterate: Callable[[Task, Search], Search], task: Task, fresh: Search, loop: loops.InOneProgram
 ) -> Solution:
     """The end to which a fresh search iterates, or a better one from another start."""
-    # Without a metric the way back is too long, and one factor hardly suits many unknowns.
-    if fresh.metric is None or trees.count_reals(task.x0) > MOST_ALONE:
+    if not has_other_starts(trees.count_reals(task.x0), fresh.metric is not None):
         return _solution(loop.repeat(functools.partial(iterate, task), fresh))
 
     def attempt(starts: Starts) -> Starts:

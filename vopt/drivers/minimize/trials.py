@@ -100,6 +100,11 @@ def point(
     return jnp.where((place > 0) & ((trial == 0) | (place == trial)), moved, x)
 
 
+def has_other_starts(unknowns: int, has_metric: bool) -> bool:
+    """Without a metric the way back is too long, and one factor hardly suits many unknowns."""
+    return has_metric and unknowns <= MOST_ALONE
+
+
 def is_behind_rise(
     model: Model, newton: Newton, signs: Signs, trial: jax.Array, way: jax.Array, probe: Probe
 ) -> jax.Array:

@@ -12,10 +12,9 @@ import optax
 
 from vopt._core import trees
 from vopt._core.protocols import Metric
-from vopt._core.vectors import max_norm
 from vopt.drivers.minimize.descent import STUCK, Search
 from vopt.drivers.minimize.model import Model
-from vopt.drivers.minimize.newton import CONCAVE, SHORT, TOO_WIDE, UNSOLVED, Newton
+from vopt.drivers.minimize.newton import CONCAVE, UNSOLVED, Newton
 from vopt.drivers.minimize.objectives import Point
 from vopt.drivers.minimize.plans import KEPT_DIGITS, NOISE, Plan
 from vopt.drivers.minimize.tolerance import FIRST_DIGITS
@@ -99,8 +98,6 @@ def has_run_off(model: Model, newton: Newton) -> jax.Array:
     """
     within = model.within
     growth = jnp.log(within.size / jnp.where(within.start != 0, abs(within.start), 1))
-    rates = jnp.where(model.x != 0, newton.step * model.spacing / model.x, 0)
-    cosine = optax.losses.cosine_similarity(growth, rates / max_norm(rates))
-    has_start_left = ~newton.is_from_zero & (newton.status != SHORT) & (newton.status != TOO_WIDE)
-    is_along = ((newton.status == CONCAVE) | has_start_left) & (abs(cosine) > _ALIGNED)
+    cosine = optax.losses.cosine_similarity(growth, newton.growth(model))
+    is_along = ((newton.status == CONCAVE) | newton.has_start_left) & (abs(cosine) > _ALIGNED)
     return is_along & (growth > -KEPT_DIGITS * math.log(within.eps)) & ~within.has_vanished

@@ -113,6 +113,9 @@ def conclude(
     lowest = trees.choose(has_strayed, search.history.best.x, rays.lowest)
     onward = jnp.where(kicks, beside, trees.as_vector(lowest))
     leap = _LEAP if within.has_metric else _LEAP_WITHOUT_METRIC
+    # Only the solve before the one from 0 shows a valley, and so the lower points along it.
+    elsewhere, fall = rays.elsewhere
+    keeps_elsewhere = newton.is_from_zero & (fall == 0)
     return Verdict(
         status=status,
         evaluations=verdict.evaluations + newton.evaluations + rays.evaluations,
@@ -124,6 +127,6 @@ def conclude(
         onward=trees.ravel(model.point.x)[1](onward),
         is_afresh=kicks | has_strayed | (jnp.abs(onward - model.x) > leap * model.extent).any(),
         refuting=_refuting(model, newton),
-        elsewhere=rays.elsewhere[0][: search.elsewhere.size],
+        elsewhere=jnp.where(keeps_elsewhere, verdict.elsewhere, elsewhere[: search.elsewhere.size]),
         flat_unknown=jnp.where(status == PLATEAU, places.min(initial=is_flat.size), -1),
     )
