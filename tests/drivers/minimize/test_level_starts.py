@@ -39,9 +39,9 @@ def shifted_step(z, others):
 def test_a_narrow_well_is_found_from_afar_in_any_unit(f, others, tol):
     """Each f is 0 at z = 0. The start is up to as far out as a bell has a slope."""
     rng, furthest = np.random.default_rng(5), 0.9 * np.sqrt(-np.log(tiny()))
-    unit, distance = 10 ** rng.uniform(-12, 4, 100), rng.uniform(3, furthest, 100)
-    start = rng.choice([-1, 1], 100) * unit * 10 ** rng.uniform(-1, 2, 100)
-    centre = start + rng.choice([-1, 1], 100) * distance * unit
+    unit, distance = 10 ** rng.uniform(-12, 4, 3000), rng.uniform(3, furthest, 3000)
+    start = rng.choice([-1, 1], 3000) * unit * 10 ** rng.uniform(-1, 2, 3000)
+    centre = start + rng.choice([-1, 1], 3000) * distance * unit
 
     def search(case):
         start, centre, unit = case
@@ -50,9 +50,11 @@ def test_a_narrow_well_is_found_from_afar_in_any_unit(f, others, tol):
         )
 
     found = jax.lax.map(search, (start, centre, unit))
-    converged = found.status == Status.CONVERGED
-    assert (found.value[converged] < 1e-3).all()
-    assert converged.mean() > 0.85
+    converged, is_found = found.status == Status.CONVERGED, found.value < 1e-3
+    assert (converged & is_found).mean() > 0.9
+    # A search that has left even the slope behind may take the level part for a valley.
+    assert (converged & ~is_found).mean() < 0.002
+    assert is_found[found.is_strict].all()
 
 
 @pytest.mark.parametrize("power", [2, 3])
