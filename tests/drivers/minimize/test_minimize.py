@@ -1,4 +1,6 @@
+import collections
 import functools
+import threading
 
 import chex
 import jax
@@ -157,6 +159,24 @@ def test_a_second_call_does_not_compile(compilations):
     compilations.clear()
     solve("degenerate", tol=1e-4, max_steps=20)
     assert not compilations
+
+
+def test_the_parts_that_are_compiled_ahead_are_the_ones_that_run(tol):
+    threads = collections.defaultdict(list)
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            threads[fun_name.rstrip(")").split(".")[-1]].append(threading.current_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:  # No other test has this f, so its parts are new.
+        solution = vopt.minimize(lambda x: jnp.sum(jnp.sinh(x - 1) ** 2 + 1), [0.5, 2.0])
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert solution.is_strict and "follow" not in threads
+    assert len(threads["descend"]) == len(threads["solve"]) == 1
+    for part in "descend", "_begin_solve", "solve", "begin", "conclude", "_go_on_or_end", "_after":
+        assert threading.current_thread() not in threads[part]
 
 
 @pytest.mark.slow

@@ -1,7 +1,14 @@
 """All that looks inside a jaxpr, which is JAX's record of what a function computes."""
 
 from vopt._core.programs.capturing import Code, Program, Types, capture, is_number, types_of
-from vopt._core.programs.compiling import KEPT_PROGRAMS, compiled, compiled_runner, evaluate, staged
+from vopt._core.programs.compiling import (
+    KEPT_PROGRAMS,
+    compile_ahead,
+    compiled,
+    compiled_runner,
+    evaluate,
+    staged,
+)
 from vopt._core.programs.fingerprints import of_array as digest_of
 from vopt._core.programs.operations import (
     Body,
@@ -25,6 +32,7 @@ __all__ = [
     "Trait",
     "Types",
     "capture",
+    "compile_ahead",
     "compiled",
     "compiled_runner",
     "digest_of",

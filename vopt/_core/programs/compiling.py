@@ -5,8 +5,10 @@ Python, which no key can see. So nothing that is kept is ever differentiated thr
 The derivative is traced from the program at hand, and what is kept is keyed on that trace.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -22,6 +24,8 @@ from vopt._core.types import PyTree
 # How many programs each compiled function keeps. One takes some MB, and up to hundreds of
 # memory maps, of which Linux allows a process 65,530.
 KEPT_PROGRAMS = 32
+_COMPILERS = 2  # threads; any more take time from the longest program, which all have to wait for
+_compilers = contextvars.ContextVar[ThreadPoolExecutor | None]("compilers", default=None)
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -85,10 +89,24 @@ def compiled_runner(
         key = structure, tuple(static.items())
         if not is_final and _has_rules(args) and checks.is_out_of_reach(leaves):
             return _differentiated_afresh(kept(*key), build(*key))(*trees.for_a_rule(leaves))
+        if pool := _compilers.get():  # which the calls inside this one must not see
+            pool.submit(contextvars.Context().run(kept(*key).lower, *leaves).compile)
         return kept(*key)(*leaves)
 
     OWN_FUNCTIONS[name] = call
     return call
+
+
+def compile_ahead(function: Callable[[], object]) -> None:
+    """Compile, side by side, each `compiled_runner` that the function calls. Nothing is run.
+
+    XLA gives a small loop to one core. The programs stay in JAX's caches, where a later call finds
+    them if its arguments are of the same types and on no chosen device.
+    """
+    with ThreadPoolExecutor(_COMPILERS) as pool:
+        context = contextvars.copy_context()
+        context.run(_compilers.set, pool)
+        context.run(jax.eval_shape, function)
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

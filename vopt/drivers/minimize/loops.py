@@ -1,6 +1,6 @@
 """The loops of a search, which run from Python where they can, and otherwise in one program.
 
-From Python each part is compiled only when it is first needed, and Ctrl-C is heard between legs.
+From Python the parts are compiled side by side, and Ctrl-C is heard between legs.
 A loop goes on while the status of its carry is RUNNING. Any other status says why it has ended.
 """
 
@@ -57,6 +57,16 @@ class InOneProgram:
     def finish(self, leg: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:
         """A loop that evaluates f, as leg(*fixed, carry, limit)."""
         return leg(*fixed, carry, np.int32(_NO_LIMIT))
+
+
+class Rehearsal(InOneProgram):
+    """Traces each part once, but for a leg that few searches need."""
+
+    def __init__(self, seldom: Callable[..., object]) -> None:
+        self.seldom = seldom
+
+    def finish(self, leg: Callable[..., Carry], carry: Carry, *fixed: PyTree) -> Carry:
+        return carry if leg is self.seldom else super().finish(leg, carry, *fixed)
 
 
 class FromPython(InOneProgram):

@@ -10,7 +10,7 @@ import optax
 from vopt._core import checks, programs, trees
 from vopt._core.protocols import learner_of_metric, replacing
 from vopt._core.types import PyTree
-from vopt.drivers import progress
+from vopt.drivers import host, progress
 from vopt.drivers.minimize import descent, loops, model, newton, rays, starts, verdict
 from vopt.drivers.minimize.descent import (
     CONVERGED,
@@ -116,6 +116,12 @@ def _in_one_program(task: Task, search: Search) -> Solution:
     return _search(task, search, loops.InOneProgram())
 
 
+@loops.compiled
+def _compile_parts(task: Task, search: Search) -> None:
+    """This does its work while it is traced, and so only for a search that is new to JAX."""
+    programs.compile_ahead(lambda: _search(task, search, loops.Rehearsal(seldom=rays.follow)))
+
+
 @programs.compiled_runner
 def _feasible(objective: Free, x: PyTree) -> PyTree:
     return objective.feasible(x)
@@ -132,5 +138,7 @@ def solve(task: Task, shows_progress: bool) -> Solution:
     with jax.numpy_dtype_promotion("standard"):
         if is_out_of_reach:
             return _in_one_program(task, search)
+        if host.is_local(task):
+            _compile_parts(task, search)
         with progress.bar(shows_progress, None, "step") as bar:
             return _search(task, search, loops.FromPython(bar.update))
