@@ -173,7 +173,8 @@ def test_the_parts_that_are_compiled_ahead_are_the_ones_that_run(tol):
         solution = vopt.minimize(lambda x: jnp.sum(jnp.sinh(x - 1) ** 2 + 1), [0.5, 2.0])
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert solution.is_strict and "follow" not in threads
+    assert solution.is_strict
+    assert "follow" not in threads
     assert len(threads["descend"]) == len(threads["solve"]) == 1
     for part in "descend", "_begin_solve", "solve", "begin", "conclude", "_go_on_or_end", "_after":
         assert threading.current_thread() not in threads[part]

@@ -5,6 +5,7 @@ Python, which no key can see. So nothing that is kept is ever differentiated thr
 The derivative is traced from the program at hand, and what is kept is keyed on that trace.
 """
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -13,6 +14,7 @@ from typing import ParamSpec, TypeAlias, TypeVar
 
 import jax
 from jax.custom_derivatives import SymbolicZero
+from jax.stages import Wrapped
 from jax.tree_util import PyTreeDef
 
 from vopt._core import checks, trees
@@ -74,7 +76,7 @@ def compiled_runner(
     """
     name = f"{function.__module__}.{function.__name__}"
 
-    def build(structure: PyTreeDef, static: tuple[tuple[str, Hashable], ...]) -> _Flat:
+    def build(structure: PyTreeDef, static: tuple[tuple[str, Hashable], ...]) -> Wrapped:
         def flat(*leaves: jax.Array) -> _Result:
             return function(*structure.unflatten(leaves), **dict(static))  # type: ignore[arg-type]
 
@@ -90,7 +92,9 @@ def compiled_runner(
         if not is_final and _has_rules(args) and checks.is_out_of_reach(leaves):
             return _differentiated_afresh(kept(*key), build(*key))(*trees.for_a_rule(leaves))
         if pool := _compilers.get():  # which the calls inside this one must not see
-            pool.submit(contextvars.Context().run(kept(*key).lower, *leaves).compile)
+            lowered = contextvars.Context().run(kept(*key).lower, *leaves)
+            with contextlib.suppress(RuntimeError):  # Python starts no thread while it exits
+                pool.submit(lowered.compile)
         return kept(*key)(*leaves)
 
     OWN_FUNCTIONS[name] = call
