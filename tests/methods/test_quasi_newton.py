@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import vopt
@@ -25,7 +26,8 @@ def test_the_metric_is_bfgs_from_the_latest_diagonal(memory, kept):
     rng = np.random.default_rng(0)
     root = rng.normal(size=(8, 6))
     pairs = [(s, root.T @ root @ s) for s in rng.normal(size=(9, 6))]
-    H, learn = secant.blank(6, memory, float)._replace(profile=jnp.ones(6)), jax.jit(secant.learn)
+    H = secant.blank(6, memory, float)._replace(profile=jnp.ones(6))
+    learn = jax.jit(lambda H, *pair: secant.learn(H, secant.pair_of(*pair)))
     for s, y in pairs:
         H = learn(learn(H, s, -y, True), y, y, False)  # a concave pair, and one that is not wanted
         H = learn(H, s, y, True)
@@ -33,6 +35,27 @@ def test_the_metric_is_bfgs_from_the_latest_diagonal(memory, kept):
     assert_allclose(jax.jit(jax.vmap(H.times))(np.eye(6)), expected, atol=1e-12)
     assert_allclose(expected @ pairs[-1][1], pairs[-1][0])
     assert_allclose(H.diagonal(), np.diag(expected) if H.is_dense else H.scaling)
+
+
+def test_a_limited_memory_keeps_up_with_lbfgs_in_one_unit_and_learns_many():
+    problem, units = vopt.problems.quadratic(20_000, 0.8, seed=5), np.geomspace(1e-3, 1e3, 20_000)
+    level, values = 1e-10 * problem.f(problem.x0), []
+    evaluate = jax.jit(jax.value_and_grad(problem.f))
+
+    def oracle(x):
+        value, grad = evaluate(x)
+        values.append(value)
+        return value, np.asarray(grad)
+
+    def evaluations(unit):
+        path = vopt.run(lambda x: problem.f(x / unit), unit * problem.x0, vopt.quasi_newton(), 150)
+        return np.flatnonzero(path.values < level)[0]
+
+    options = {"method": "L-BFGS-B", "tol": 0, "options": {"maxfun": 80}}
+    scipy.optimize.minimize(oracle, problem.x0, jac=True, **options)
+    by_scipy = np.flatnonzero(np.array(values) < level)[0]
+    assert evaluations(np.ones_like(units)) <= 1.05 * by_scipy
+    assert evaluations(units) <= 2.5 * by_scipy
 
 
 def points(f, x0, **options):

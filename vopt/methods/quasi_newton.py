@@ -146,22 +146,24 @@ def _learn(
         is_bent = sum_norm(trees.cast_like(box.blocks(here.origin, line.direction), change)) > 0
         correction = jnp.where(is_bent, 1, correction)
         free_gradient = box.projected_gradient(here.origin, here.gradient)
-    has_line = H.profile.sum() > 0
-    H = H._replace(pairs=jnp.where(line.decrease < 0, 0, H.pairs))
-    H = secant.learn(H, x - as_vector(line.origin), correction * as_vector(change), done & has_line)
+    has_line, is_blank = jax.lax.cond(  # pairs answer both, which spares two sums over all entries
+        H.pairs > 0, lambda: (True, False), lambda: (H.profile.sum() > 0, H.is_blank)
+    )
+    step = x - as_vector(line.origin)
+    pair = secant.pair_of(step, correction * as_vector(change), done & has_line)
     # Where f does not curve upward there is nothing to learn, but that a longer step was better.
-    has_no_new_pair = H.pairs == state.metric.pairs
-    is_straight = done & has_no_new_pair & (line.decrease > 0)
+    is_straight = done & ~pair.is_new & (line.decrease > 0)
     factor = H.factor * jnp.where(is_straight, jnp.maximum(trial.t, 1), 1)
     profile, factor = jax.lax.cond(
-        done & has_no_new_pair & state.metric.is_blank,
+        done & ~pair.is_new & is_blank,
         lambda: (
             first_step.guess(x, here.value, as_vector(free_gradient), H.is_dense),
             jnp.ones_like(factor),
         ),
         lambda: (H.profile, factor),
     )
-    return H._replace(profile=profile, factor=factor)
+    pairs = jnp.where(line.decrease < 0, 0, H.pairs)
+    return secant.learn(H._replace(pairs=pairs, profile=profile, factor=factor), pair)
 
 
 def new_line(here: Line, H: InverseHessian, box: Box | None) -> Line:

@@ -20,7 +20,10 @@ from vopt._core.types import PyTree
 from vopt._core.vectors import matvec
 
 _FORGETTING = 0.7  # what each new pair leaves of the weight of the older ones in D
-_NOISE = 1.6  # the factor by which an entry of D is uncertain
+_NOISE = 0.5  # the standard deviation of log D where all unknowns have one unit
+_STRAY = 3  # in standard deviations, how far noise takes an entry
+_FADING = 4  # the power by which a larger deviation makes noise count for less
+_DEVIATION_PER_CONTRAST = 2.5  # if log D is normal
 _START_WEIGHT = 0.1  # of the starting diagonal in D, beside the first pair's weight of 1
 
 Matrices = tuple[jax.Array, jax.Array]
@@ -75,6 +78,28 @@ class _Limited(NamedTuple):
         return D  # an estimate; the exact one would cost as much as many steps
 
 
+def _denoised(profile: jax.Array, typical: jax.Array) -> jax.Array:
+    """Soft thresholding of log D, with a threshold that falls as the signal outgrows the noise.
+
+    That is the idea of Chang, Yu and Vetterli (2000). Unknowns of one unit then share one value of
+    D, and those of many units keep their own.
+    """
+    # A mean contrast takes no logarithm, and a few outliers hardly change it.
+    contrast = jnp.abs(profile - typical) / (profile + typical)
+    deviation = _DEVIATION_PER_CONTRAST * contrast.mean()
+    threshold = _STRAY * deviation * jnp.minimum(_NOISE / deviation, 1) ** _FADING
+    slack = jnp.exp(jnp.fmax(threshold, 0))  # the contrast of a blank profile is NaN
+    return jnp.clip(typical, profile / slack, profile * slack)
+
+
+class Pair(NamedTuple):
+    """Scaled so that s·y = 1. If it is not new it is 0, which changes nothing in H."""
+
+    s: jax.Array
+    y: jax.Array
+    is_new: jax.Array
+
+
 class InverseHessian(NamedTuple):
     pairs: jax.Array  # how many it has learned from, or 0 to start V and A afresh
     matrices: Matrices
@@ -89,7 +114,7 @@ class InverseHessian(NamedTuple):
         """D. A limited memory cannot correct its noise, so there it is drawn towards a constant."""
         if self.is_dense:
             return self.factor * self.profile
-        return self.factor * jnp.clip(self.typical, self.profile / _NOISE, self.profile * _NOISE)
+        return self.factor * _denoised(self.profile, self.typical)
 
     @property
     def is_dense(self) -> bool:
@@ -157,14 +182,13 @@ def _is_in_range(size: jax.Array) -> jax.Array:
     return (size > 0) & (size < jnp.inf)
 
 
-def _with_scaling_from(
-    H: InverseHessian, s: jax.Array, y: jax.Array, is_new: jax.Array
-) -> InverseHessian:
+def _with_scaling_from(H: InverseHessian, pair: Pair) -> InverseHessian:
     """D_i = √(Σs_i²/Σy_i²) has the units of unknown i, and is exact for a diagonal Hessian.
 
     In a dense H, D matters only where no pair has been, and BFGS is slow to mend a D that is too
     small. So there its overall factor is the larger one that makes y·D·y = s·D⁻¹·s.
     """
+    s, y, is_new = pair
     kept = jnp.where(is_new, _FORGETTING, jnp.ones_like(H.factor))
     steps, changes = once((s**2 + kept * H.step_squares, y**2 + kept * H.change_squares))
     work = jnp.sqrt(steps * changes)  # the entry's share in s·y, whatever its unit
@@ -175,9 +199,7 @@ def _with_scaling_from(
     # The sums of an entry that never moves fade until they underflow.
     is_known = is_new & _is_in_range(ratio)
     profile = once(jnp.where(is_known, share * ratio + (1 - share) * H.profile, H.profile))
-    typical = H.typical
-    if not H.is_dense:
-        typical = jnp.where(is_new, jnp.exp(jnp.log(profile).mean()), typical)
+    typical = H.typical if H.is_dense else jnp.exp(jnp.log(profile).mean())
     H = H._replace(profile=profile, typical=typical, step_squares=steps, change_squares=changes)
     factor = _factor_for(once(H._replace(factor=jnp.ones_like(typical)).scaling), y)
     if H.is_dense:
@@ -185,14 +207,18 @@ def _with_scaling_from(
     return H._replace(factor=jnp.where(_is_in_range(factor), factor, H.factor))
 
 
-def learn(H: InverseHessian, s: jax.Array, y: jax.Array, wanted: jax.Array) -> InverseHessian:
-    """H after a pair, if that is wanted and f curves upward along it."""
-    chex.assert_equal_shape([s, y, H.profile])
+def pair_of(s: jax.Array, y: jax.Array, wanted: jax.Array) -> Pair:
+    """It is new if it is wanted and f curves upward along it."""
     weight = once(1 / jnp.sqrt(jnp.sum(s * y)))
     is_new = wanted & (weight > 0) & (jnp.sum((weight * s) ** 2) < jnp.inf)
-    # Otherwise a pair of zeros changes nothing, and spares a choice between large arrays.
     s, y = once((jnp.where(is_new, weight * s, 0), jnp.where(is_new, weight * y, 0)))
-    H = jax.lax.cond(H.pairs == 0, _afresh, lambda H, _: H, H, y)
-    pairs = jnp.where(is_new, optax.safe_increment(H.pairs), H.pairs)
-    H = H._replace(pairs=pairs, matrices=H._form.with_pair(s, y, H.pairs))
-    return _with_scaling_from(H, s, y, is_new)
+    return Pair(s, y, is_new)
+
+
+def learn(H: InverseHessian, pair: Pair) -> InverseHessian:
+    """Taking in a pair of zeros is cheaper than a choice between large arrays."""
+    chex.assert_equal_shape([pair.s, pair.y, H.profile])
+    H = jax.lax.cond(H.pairs == 0, _afresh, lambda H, _: H, H, pair.y)
+    pairs = jnp.where(pair.is_new, optax.safe_increment(H.pairs), H.pairs)
+    H = H._replace(pairs=pairs, matrices=H._form.with_pair(pair.s, pair.y, H.pairs))
+    return _with_scaling_from(H, pair)

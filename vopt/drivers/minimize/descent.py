@@ -13,7 +13,7 @@ from vopt._core import trees
 from vopt._core.programs import Program
 from vopt._core.protocols import Metric, learner_of_metric, reported_point
 from vopt._core.types import PyTree, Scalar
-from vopt._core.vectors import max_norm
+from vopt._core.vectors import max_norm, sum_norm
 from vopt.drivers import host
 from vopt.drivers.minimize import history, loops, tolerance
 from vopt.drivers.minimize.history import History
@@ -174,7 +174,7 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     is_low = point.is_finite & (point.rank <= past.lowest + past.most_noise())
     if learner_of_metric(search.state):
         is_idle |= past.is_too_noisy()
-        is_stationary &= max_norm(trees.subtract(search.x, point.x)) == 0  # and was accepted
+        is_stationary &= sum_norm(trees.subtract(search.x, point.x)) == 0  # and was accepted
         point, is_low = optax.tree.where(is_idle & ~is_low, past.best, point), is_low | is_idle
         search = search._replace(point=point)
     within = tolerance_of(task, search)
