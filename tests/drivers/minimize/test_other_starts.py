@@ -76,6 +76,21 @@ def test_a_solver_inside_f_is_not_driven_to_raise_by_redundant_rates():
         assert_allclose(found.x.prod(), 1, atol=0.05)
 
 
+def test_rays_stay_close_to_a_valley_since_a_solver_may_never_end_beside_it(tol):
+    rates, data = [], np.exp(-10 * GRID) + np.sin(370 * GRID) / 100
+
+    def misfit(p):
+        jax.debug.callback(rates.append, p[1] + p[2])
+        span = jax.lax.while_loop(lambda t: t < 10, lambda t: t + 1, 0)  # stands for the solver
+        return jnp.sum((p[0] * jnp.exp(-(p[1] + p[2]) * span * GRID) - data) ** 2)
+
+    starts = np.random.default_rng(0).uniform([0.9, 0.4, 0.4], [1.1, 0.6, 0.6], (60, 3))
+    found = jax.lax.map(lambda start: vopt.minimize(misfit, start), starts)
+    jax.effects_barrier()
+    assert (found.status == Status.CONVERGED).all()
+    assert 0 < np.min(rates) <= np.max(rates) < 2
+
+
 def test_an_ignored_unknown_does_not_change_the_basin(tol):
     def f(p):
         return jnp.sum(jnp.cos(3 * p[:2]) + p[:2] ** 2 / 10)

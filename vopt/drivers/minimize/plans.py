@@ -130,19 +130,19 @@ def _straight(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
     is_newtons = at.ray == _NEWTON
     direction = jnp.where(is_newtons, newton.step, plan.slopes)
     share = _FIRST_DISTANCE * 2**at.octaves / jnp.where(is_newtons, max_norm(direction), 1)
-    is_last = is_newtons & (newton.status != CONCAVE) & (share >= 1)
-    share = jnp.where(is_last, 1, share)
+    # The direction errs by √eps. Any further out, a tie would excuse leaving the valley, even for
+    # another basin, or for a place where a solver in f never ends.
+    curved = jnp.where(trials.is_flat(model, newton), 0, direction)
+    end = _ASTRAY / model.within.eps**0.5 / model.in_sizes(curved)
+    end = jnp.where(is_newtons & (newton.status != CONCAVE), end.clip(max=1), end)
+    is_last, share = share >= end, jnp.fmin(share, end)
 
     def read(probe: Probe) -> Reading:
         bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
         is_foreseen = _has_foreseen_slope(model, newton, probe, jnp.where(is_newtons, bend, 0))
         # Beyond a narrow well f is level again, and only the end of its slope tells of it.
         has_turned = ~is_newtons & (probe.slopes[1] >= 0)
-        tie = _tie_in_valley(model, newton, probe)
-        # Very far out, that tie would excuse leaving the valley, even for another basin.
-        curved = jnp.where(trials.is_flat(model, newton), 0, probe.move)
-        is_astray = model.within.eps**0.5 * model.in_sizes(curved) > _ASTRAY
-        return Reading(tie, is_foreseen, has_turned, cancels=is_astray)
+        return Reading(_tie_in_valley(model, newton, probe), is_foreseen, has_turned)
 
     is_last |= share * max_norm(direction) > _FIRST_DISTANCE * model.within.eps**-_LONGEST
     return Aim(model.x + model.spacing * (share * direction), is_last, read)
