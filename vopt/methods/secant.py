@@ -81,8 +81,7 @@ class _Limited(NamedTuple):
 def _denoised(profile: jax.Array, typical: jax.Array) -> jax.Array:
     """Soft thresholding of log D, with a threshold that falls as the signal outgrows the noise.
 
-    That is the idea of Chang, Yu and Vetterli (2000). Unknowns of one unit then share one value of
-    D, and those of many units keep their own.
+    Unknowns of one unit then share one value of D, and those of many units keep their own.
     """
     # A mean contrast takes no logarithm, and a few outliers hardly change it.
     contrast = jnp.abs(profile - typical) / (profile + typical)
