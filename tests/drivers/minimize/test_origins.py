@@ -83,7 +83,7 @@ def test_fits_with_time_stamps_and_plateaus(model, truth, t, start):
     assert found.value < 1e-8
 
 
-@pytest.mark.parametrize(("others", "tolerances"), [(2, 10), (150, 200)], ids=["dense", "limited"])
+@pytest.mark.parametrize(("others", "tolerances"), [(2, 10), (150, 100)], ids=["dense", "limited"])
 def test_the_long_way_of_one_unknown_excuses_no_error_in_the_others(others, tolerances, tol):
     def search(case):
         truth, start, unit = case

@@ -21,7 +21,9 @@ from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
 _DISTINCT = 64  # the factor by which x or f must stand out from what the slopes say is left to go
-_DWARFING = 64  # the factor by which one unknown's way must exceed a typical one to be left out
+# The factor by which one unknown's way must exceed a typical one to be left out. With a limited
+# memory nothing else bounds the error of the others.
+_DWARFING, _DWARFING_IF_LIMITED = 64, 8
 _DEPTH = 2.0**-104  # the most share of its fall at which f counts as 0; x has then lost 16 digits
 FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
@@ -92,11 +94,11 @@ class Tolerance:
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(beside_f, beside_the_way))
 
 
-def _longest_way(way: jax.Array, size: jax.Array, tol: Scalar) -> jax.Array:
+def _longest_way(way: jax.Array, size: jax.Array, tol: Scalar, dwarfing: int) -> jax.Array:
     """Of any unknown, in a common unit. One that dwarfs the others is no measure of them."""
     lengths, longest = jnp.maximum(jnp.abs(way), size), max_norm(way)
     typical = jnp.exp(jnp.log(lengths).mean(where=lengths > 0))
-    return jnp.fmin(longest, jnp.maximum(_DWARFING * typical, tol * longest))
+    return jnp.fmin(longest, jnp.maximum(dwarfing * typical, tol * longest))
 
 
 def at(
@@ -115,7 +117,7 @@ def at(
     effect, eps = jnp.sum(slope * size), trees.precision((point.x, point.value))
     scale, least, blur = fall, fall, _ROUNDINGS * eps * effect
     if metric is None:
-        reach = _longest_way(x - x0, size, tol)
+        reach = _longest_way(x - x0, size, tol, _DWARFING)
     else:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
         if metric.is_dense:
@@ -133,8 +135,9 @@ def at(
             # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
             near_underflow = jnp.cbrt(fall) * float(jnp.finfo(x.dtype).tiny) ** (2 / 3)
             blur += jnp.where(tends_to_zero, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow, 0)
-        way = jnp.fmin(_longest_way((x - x0) / width, size / width, tol), jnp.sqrt(2 * scale))
-        reach = width * jnp.maximum(way, jnp.sqrt(2 * value))
+        dwarfing = _DWARFING if metric.is_dense else _DWARFING_IF_LIMITED
+        way = _longest_way((x - x0) / width, size / width, tol, dwarfing)
+        reach = width * jnp.maximum(jnp.fmin(way, jnp.sqrt(2 * scale)), jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
     reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
     levels = value, fall, scale, jnp.minimum(scale, least), blur
