@@ -77,12 +77,13 @@ def test_a_solver_inside_f_is_not_driven_to_raise_by_redundant_rates():
 
 
 def test_rays_stay_close_to_a_valley_since_a_solver_may_never_end_beside_it(tol):
-    rates, data = [], np.exp(-10 * GRID) + np.sin(370 * GRID) / 100
+    rates, times = [], 10 * GRID  # JAX mixes up the dtypes of an array that both precisions share
+    data = np.exp(-times) + np.sin(37 * times) / 100
 
     def misfit(p):
         jax.debug.callback(rates.append, p[1] + p[2])
-        span = jax.lax.while_loop(lambda t: t < 10, lambda t: t + 1, 0)  # stands for the solver
-        return jnp.sum((p[0] * jnp.exp(-(p[1] + p[2]) * span * GRID) - data) ** 2)
+        span = jax.lax.while_loop(lambda t: t < 1, lambda t: t + 1, 0)  # stands for the solver
+        return jnp.sum((p[0] * jnp.exp(-(p[1] + p[2]) * span * times) - data) ** 2)
 
     starts = np.random.default_rng(0).uniform([0.9, 0.4, 0.4], [1.1, 0.6, 0.6], (60, 3))
     found = jax.lax.map(lambda start: vopt.minimize(misfit, start), starts)
