@@ -76,7 +76,7 @@ def row(name: str, problem: vopt.problems.Problem) -> dict[str, Any]:
         label: functools.partial(jax.jit(functools.partial(solver, f)), x0, level)
         for label, solver in solvers.items()
     }
-    timings = race(calls, rounds=3 if x0.size > 1_000 else 15)
+    timings = race(calls, rounds=9 if x0.size > 1_000 else 15)
     seconds = {n: t.seconds for n, t in timings.items() if f(t.result) <= level * (1 + 1e-12)}
     cells = {n: duration(seconds[n]) if n in seconds else "fails" for n in timings}
     own = seconds.pop("minimize")
