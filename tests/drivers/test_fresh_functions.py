@@ -257,6 +257,7 @@ def test_compiled_programs_are_dropped_once_there_are_many(monkeypatch):
         lambda: vopt.heavy_ball(jnp.exp, jnp.exp, 0.1, prox=geometry.group_l1(0.1)),
         lambda: vopt.momentum(*vopt.coefficients(*vopt.exponential_dilation(1), 0.1)),
         lambda: vopt.adaptive_momentum(manifold=geometry.sphere()),
+        lambda: vopt.quasi_newton(bounds=zip([0.5, 0, -1], [1, 1, 1], strict=True)),
         lambda: vopt.wwj(2, 0.1, mirror=geometry.metric([1.0, 2.0, 3.0])),
     ],
 )

@@ -163,6 +163,7 @@ def _learn(
         lambda: (H.profile, factor),
     )
     pairs = jnp.where(line.decrease < 0, 0, H.pairs)
+    # This comes last. `new_line` reads the same diagonal again, which XLA then computes only once.
     return secant.learn(H._replace(pairs=pairs, profile=profile, factor=factor), pair)
 
 
@@ -219,6 +220,7 @@ def _advance(
     return move_to_trial(state, x, box), state
 
 
+@picklable  # by the sides as they were read, since the user's form may be a spent iterator
 def quasi_newton_within(
     bounds: Bounds | None, memory: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -245,7 +247,6 @@ def quasi_newton_within(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@picklable
 def quasi_newton(
     *, memory: int | None = None, bounds: Bounds | None = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -277,5 +278,5 @@ def quasi_newton(
         [0.5  0.25]
     """
     memory = None if memory is None else checks.whole("memory", memory, 1)
-    bounds = None if bounds is None else boxes.read(*sides(bounds, depth=3))
+    bounds = None if bounds is None else boxes.read(*sides(bounds, depth=2))
     return quasi_newton_within(bounds, memory)
