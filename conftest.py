@@ -2,6 +2,7 @@
 
 import gc
 import os
+import threading
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -56,12 +57,12 @@ def optimised():
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry whenever XLA compiles."""
+    """A list that gains the function's name and the thread whenever XLA compiles."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name="", **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(duration)
+            seen.append((fun_name, threading.current_thread()))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -145,17 +145,22 @@ def blank(unknowns: int, memory: int, dtype: jax.typing.DTypeLike) -> InverseHes
 
 
 def spread(H: InverseHessian, params: PyTree) -> InverseHessian:
-    """A limited memory split over the devices that share the parameters, if it divides evenly."""
+    """A limited memory, split over the devices that share the parameters.
+
+    JAX needs even parts: of the unknowns if possible, or else of the pairs. Padding would tie the
+    shape of a stored state to the number of devices.
+    """
     for sharding in (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(params)):
         axes = tuple(jax.tree.leaves(tuple(sharding.spec))) or sharding.mesh.auto_axes
         devices = math.prod(sharding.mesh.shape[axis] for axis in axes)
-        if axes and not H.is_dense and not len(H.profile) % devices:
+        by_pairs, by_unknowns = (size % devices == 0 for size in H.matrices[0].shape)
+        if axes and not H.is_dense and (by_pairs or by_unknowns):
             break
     else:
         return H
     place = jax.reshard if any(sharding.spec) else jax.lax.with_sharding_constraint
-    columns = sharding.update(spec=PartitionSpec(None, axes))
-    placed = jax.jit(lambda matrices, _: place(matrices, columns), keep_unused=True)
+    split = sharding.update(spec=PartitionSpec(None, axes) if by_unknowns else PartitionSpec(axes))
+    placed = jax.jit(lambda matrices, _: place(matrices, split), keep_unused=True)
     return H._replace(matrices=placed(H.matrices, params))
 
 

@@ -161,18 +161,12 @@ def test_a_second_call_does_not_compile(compilations):
     assert not compilations
 
 
-def test_the_parts_that_are_compiled_ahead_are_the_ones_that_run(tol):
+def test_the_parts_that_are_compiled_ahead_are_the_ones_that_run(tol, compilations):
+    # No other test has this f, so its parts are new.
+    solution = vopt.minimize(lambda x: jnp.sum(jnp.sinh(x - 1) ** 2 + 1), [0.5, 2.0])
     threads = collections.defaultdict(list)
-
-    def listen(event, duration, fun_name="", **_):
-        if event.endswith("backend_compile_duration"):
-            threads[fun_name.rstrip(")").split(".")[-1]].append(threading.current_thread())
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:  # No other test has this f, so its parts are new.
-        solution = vopt.minimize(lambda x: jnp.sum(jnp.sinh(x - 1) ** 2 + 1), [0.5, 2.0])
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    for name, thread in compilations:
+        threads[name.rstrip(")").split(".")[-1]].append(thread)
     assert solution.is_strict
     assert "follow" not in threads
     assert len(threads["descend"]) == len(threads["solve"]) == 1
@@ -242,6 +236,22 @@ def test_a_sharded_start(axis_type):
         state = vopt.run(lambda x: jnp.cosh(x - 1).sum(), x0, limited, 3).state
     for matrix in *state.metric.matrices, *limited.init(x0).metric.matrices:
         assert matrix.addressable_shards[0].data.shape == (3, 2)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_a_memory_is_split_by_pairs_if_a_bias_leaves_the_unknowns_uneven(axis_type):
+    def f(x):
+        return jnp.cosh(x["w"] - 1).sum() + (x["b"] - x["w"].mean()) ** 2
+
+    mesh = jax.make_mesh((2,), ("d",), axis_types=(axis_type,))
+    x0, limited = {"w": jnp.arange(4.0), "b": 0.5}, vopt.quasi_newton(memory=2)
+    whole = vopt.run(f, x0, limited, 6)
+    x0["w"] = jax.device_put(x0["w"], NamedSharding(mesh, PartitionSpec("d")))
+    with jax.set_mesh(mesh):
+        split = vopt.run(f, x0, limited, 6)
+    assert_allclose(split.values, whole.values)
+    for matrix in split.state.metric.matrices:
+        assert matrix.addressable_shards[0].data.shape == (1, 5)
 
 
 def bowl(x):
