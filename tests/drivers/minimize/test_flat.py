@@ -233,19 +233,6 @@ def test_the_length_of_an_eigenvector_along_an_axis_is_mostly_ignored(tol):
     assert statuses.count(Status.CONVERGED) >= (32 if jax.config.jax_enable_x64 else 27)
 
 
-@pytest.mark.slow
-def test_a_search_that_lands_on_a_hinge_converges(tol):
-    def search(case):
-        start, weight = case
-        return vopt.minimize(lambda x: weight @ jax.nn.relu(x) ** 2, start)
-
-    rng = np.random.default_rng(1)
-    starts, weights = rng.uniform(0.1, 10, (100, 2)), rng.choice([1.0, 1e3], (100, 2))
-    found = jax.lax.map(search, (starts, weights))
-    assert (found.status == Status.CONVERGED).all()
-    assert (found.x <= tol).all()
-
-
 def test_a_squared_hinge_that_reaches_zero_converges_in_float32(float32):
     def hinge(p, t, y):
         return jnp.sum(jax.nn.relu(1 - p[0] * (t + 4) - p[1] * y - p[2]) ** 2)
@@ -345,7 +332,7 @@ def test_the_rounding_of_a_bias_that_is_centred_away_is_no_way_down():
         return a * t + bias - jnp.mean(a * t + bias) + c
 
     found = fits(centred, (1, 1, 1), np.random.default_rng(0).uniform(0.5, 2, (50, 3)))
-    assert (found.status == Status.CONVERGED).mean() >= 0.75
+    assert (found.status == Status.CONVERGED).mean() >= 0.8
     assert np.median(abs(found.x[:, 1])) < 10
 
 

@@ -1,4 +1,4 @@
-"""A false valley is left for a strict minimum, and a true one is left for no other basin."""
+"""A false valley is left for a far better end, and a true one is left for no other basin."""
 
 import diffrax
 import jax
@@ -39,6 +39,23 @@ def test_a_curve_that_saturates_from_ones_is_fitted_from_another_start(curve, tr
     is_fitted = found.value < np.sum(noise**2, axis=1)  # as the truth does
     assert np.mean(is_fitted & found.is_strict) > 0.6
     assert np.mean(~is_fitted & ~found.is_strict & (found.status == Status.CONVERGED)) < 0.05
+
+
+def test_a_saturated_decay_is_left_though_a_time_origin_allows_no_strict_minimum(tol):
+    def decay(p, t):
+        return p[0] * jnp.exp(-p[1] * (t - p[3])) + p[2]
+
+    def fit(case):
+        return vopt.minimize(lambda p: misfit(p, decay, *case), [1, 1, 1, 0], max_steps=3000)
+
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 50)[None]
+    span, height = 10 ** rng.uniform([1.5, -0.5], [4, 2], (100, 2)).T[..., None]
+    data = height * (np.exp(-3 * grid) + rng.uniform(0, 0.5, (100, 1)))
+    found = jax.lax.map(fit, (span * grid, data))
+    is_fitted = found.value < 1e-3 * data.var(axis=1)
+    has_converged = found.status == Status.CONVERGED
+    assert np.mean(is_fitted & has_converged) > 0.9
+    assert np.mean(~is_fitted & has_converged) < 0.05
 
 
 @pytest.mark.parametrize("second", [0, 1], ids=["ignored", "redundant"])

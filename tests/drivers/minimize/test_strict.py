@@ -201,3 +201,21 @@ def test_a_shared_step_that_is_stuck_on_a_slope_seldom_passes_for_a_valley():
     found = jax.lax.map(fit, (tables.astype(np.float32), data.astype(np.float32)))
     is_off = abs(found.x - shares).max(1) > 0.02
     assert (is_off & (found.status == Status.CONVERGED)).sum() <= 5
+
+
+@pytest.mark.slow
+def test_precise_readings_give_a_strict_maximum_of_their_likelihood_in_float32(float32):
+    def fit(data):
+        def f(p):
+            return jnp.sum(jnp.log(p[1]) + ((data - p[0]) / p[1]) ** 2 / 2)
+
+        return vopt.minimize(f, [1, 1], max_steps=3000)
+
+    rng = np.random.default_rng(0)
+    mean, share = 10 ** rng.uniform([1, -4], [6, -1], (200, 2)).T[..., None]
+    data = (mean * (1 + share * rng.normal(size=(200, 50)))).astype("float32")
+    found = jax.device_get(jax.lax.map(fit, data))
+    deviation = data.astype(float).std(axis=1)
+    np.testing.assert_allclose(found.x[:, 1], deviation, rtol=3e-3)
+    assert np.mean(found.status == Status.CONVERGED) >= 0.97
+    assert np.mean(found.is_strict) >= 0.9

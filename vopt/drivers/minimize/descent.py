@@ -50,6 +50,16 @@ class Window(NamedTuple):
     steepness: jax.Array
 
 
+class Findings(NamedTuple):
+    """Of the verdicts so far."""
+
+    verdicts: jax.Array  # how many there have been
+    minimum: Point  # the latest, with the rank below which a point would refute it
+    most_reach: jax.Array  # of each unknown, where no metric knows better
+    elsewhere: PyTree  # a lower point behind a rise, or infinite; None if no start will come of it
+    flat_unknown: jax.Array  # the one that lies on a plateau, or −1
+
+
 class Search(NamedTuple):
     status: jax.Array
     steps: jax.Array
@@ -59,15 +69,21 @@ class Search(NamedTuple):
     point: Point  # the latest that might be the solution
     history: History
     window: Window
-    approach: Point  # since which f has gained only its last digits
-    most_reach: jax.Array  # of each unknown, by the verdicts so far, where no metric knows better
-    elsewhere: jax.Array  # a lower point behind a rise, or infinite; empty without other starts
-    flat_unknown: jax.Array  # the one that lies on a plateau, or −1
+    findings: Findings
 
     @property
     def metric(self) -> Metric | None:
         learner = learner_of_metric(self.state)
         return learner.metric if learner else None
+
+    @property
+    def has_dense_metric(self) -> bool:
+        return self.metric is not None and self.metric.is_dense
+
+    def has_minimum(self) -> jax.Array:
+        """Whether a verdict has found one, and no point has refuted it since."""
+        refuting = self.findings.minimum.rank
+        return jnp.isfinite(refuting) & (self.history.lowest >= refuting)
 
     def move(self) -> jax.Array:
         """Of x, since the window began."""
@@ -78,9 +94,9 @@ class Search(NamedTuple):
 
     def solution(self) -> Solution:
         status, past = jnp.where(self.status == IN_VALLEY, CONVERGED, self.status), self.history
-        end = optax.tree.where(status == CONVERGED, past.minimum, past.best)
+        end = optax.tree.where(status == CONVERGED, self.findings.minimum, past.best)
         is_noisy, is_strict = past.looks_noisy() & (status == STALLED), self.status == CONVERGED
-        causes = self.flat_unknown, is_noisy, is_strict
+        causes = self.findings.flat_unknown, is_noisy, is_strict
         return Solution(
             end.x, end.value, self.steps, self.evaluations, status, end.grad, None, *causes
         )
@@ -92,6 +108,7 @@ def begin(task: Task) -> Search:
     highest = host.full((), np.inf, task.objective.evaluate.code.shapes[0].dtype)
     running, zero, none = (host.full((), n, np.int32) for n in (RUNNING, 0, -1))
     unknown = Point(x0, x0, highest, highest, host.full((), np.inf, dtype))
+    infinite = host.full((trees.count_reals(x0),), np.inf, dtype)
     return Search(
         status=running,
         steps=none,
@@ -101,16 +118,13 @@ def begin(task: Task) -> Search:
         point=unknown,
         history=history.begin(unknown),
         window=Window(zero, x0, highest, unknown.steepness),
-        approach=unknown,
-        most_reach=host.full((trees.count_reals(x0),), np.inf, dtype),
-        elsewhere=host.full((0,), 0, dtype),
-        flat_unknown=none,
+        findings=Findings(zero, unknown, infinite, None, none),
     )
 
 
-def tolerance_of(task: Task, search: Search) -> Tolerance:
-    start, metric = (task.x0, search.history.first), search.metric
-    return tolerance.at(task.objective, search.point, start, metric, search.most_reach, task.tol)
+def tolerance_of(task: Task, search: Search, most_reach: jax.Array) -> Tolerance:
+    start = task.x0, search.history.first
+    return tolerance.at(task.objective, search.point, start, search.metric, most_reach, task.tol)
 
 
 def _is_window_over(search: Search) -> jax.Array:
@@ -177,10 +191,10 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
         is_stationary &= sum_norm(trees.subtract(search.x, point.x)) == 0  # and was accepted
         point, is_low = optax.tree.where(is_idle & ~is_low, past.best, point), is_low | is_idle
         search = search._replace(point=point)
-    within = tolerance_of(task, search)
+    within = tolerance_of(task, search, search.findings.most_reach)
     if search.metric is None:  # others may climb for long, and are stuck only if they stand still
         is_still = max_norm(search.move() / (within.size + within.floor)) <= within.eps**0.5
-        is_idle &= is_still | past.has_minimum()
+        is_idle &= is_still | search.has_minimum()
 
     # Verdicts that fail may not cost more than the steps do.
     is_spent = steps >= task.max_steps
@@ -189,7 +203,7 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     # tolerance, since all that it took from `within` would be computed for every window.
     is_at_rest = jax.lax.cond(
         is_low & is_affordable & _is_at_rest(search, within.least_excess),
-        lambda: _is_at_rest(search, tolerance_of(task, search).excess),
+        lambda: _is_at_rest(search, tolerance_of(task, search, search.findings.most_reach).excess),
         lambda: False,
     )
     status = loops.first_that_holds(
@@ -202,11 +216,11 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
         otherwise=RUNNING,
     )
     opens_window = is_due & (_is_window_over(search) | (steps == 0))
-    has_gained = is_due & ~(search.approach.rank - past.lowest <= within.last_digits)
+    has_gained = is_due & ~(past.approach.rank - past.lowest <= within.last_digits)
     return search._replace(
         status=trees.once(status),
         window=trees.choose(opens_window, search.new_window(), search.window),
-        approach=trees.choose(has_gained, past.best, search.approach),
+        history=past._replace(approach=trees.choose(has_gained, past.best, past.approach)),
     )
 
 

@@ -25,7 +25,7 @@ class History(NamedTuple):
     """Its values are ranks, as a `Point` has them, but for the first."""
 
     best: Point
-    minimum: Point  # by the latest verdict, with the rank below which a point would refute it
+    approach: Point  # since which f has gained only its last digits
     first: jax.Array
     lowest: jax.Array
     flattest: jax.Array  # of all gradients
@@ -33,12 +33,8 @@ class History(NamedTuple):
     finite_at: jax.Array  # the last step with a finite value and gradient
     contradictions: jax.Array  # how often f has lain above what its slopes allow
     before_those: jax.Array  # the lowest value when they began
-    verdicts: jax.Array  # how many there have been
     retries: jax.Array  # restarts in a row from about the same value
     before_restart: jax.Array  # the lowest value at the last one
-
-    def has_minimum(self) -> jax.Array:
-        return jnp.isfinite(self.minimum.rank) & (self.lowest >= self.minimum.rank)
 
     def most_noise(self) -> jax.Array:
         """Terms of f may cancel, but hardly such as dwarf all the values that it has had."""
@@ -86,7 +82,7 @@ def begin(unknown: Point) -> History:
     zero, long_ago = (host.full((), n, np.int32) for n in (0, _LONG_AGO))
     top, steepest = unknown.value, unknown.steepness
     progress = unknown, unknown, top, top, steepest, zero, long_ago
-    return History(*progress, zero, top, verdicts=zero, retries=zero, before_restart=top)
+    return History(*progress, zero, top, retries=zero, before_restart=top)
 
 
 def _patience(step: jax.Array) -> jax.Array:

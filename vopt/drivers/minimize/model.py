@@ -102,8 +102,10 @@ class Model(NamedTuple):
 
     def shown_terms(self, response: jax.Array) -> jax.Array:
         """As much of that as the fall or the start has shown. The search itself made the rest."""
-        lesser = jnp.minimum(self.within.size, jnp.abs(self.within.start))
-        given = max_norm(self.rise(response, lesser))
+        size, start = self.within.size, jnp.abs(self.within.start)
+        # An unknown that has shrunk may owe its terms to others that have grown by as much.
+        kept = jnp.where(size < start, size * (size / start), start)
+        given = max_norm(self.rise(response, kept))
         return jnp.clip(self.within.fall, given, self.terms(response))
 
     def rounding(self, response: jax.Array) -> jax.Array:

@@ -19,7 +19,7 @@ from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import trials
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import BLURRED, CONCAVE, Newton
-from vopt.drivers.minimize.tolerance import WIDEST
+from vopt.drivers.minimize.tolerance import KEPT_DIGITS, WIDEST
 
 _FACTORS = 1 / 8, 8, 1 / 64, 64, 1 / 1024, 1024  # on the unknown that changes most along a valley
 _CLEAR_GAIN = 0.01  # as a share of f, since so far out an unknown that cancels has much rounding
@@ -27,7 +27,6 @@ SLOPES, _NEWTON, _VALLEY = np.arange(3, dtype=np.int32)  # the first ray of each
 TRIALS = _VALLEY + np.int32(len(_FACTORS))
 
 NOISE = 4  # values that differ by fewer roundings of f, or misfits of its slopes, are a tie
-KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
 _AGREEMENT, _STEADY = 0.01, 0.1  # of a fall with its mean slope, and of the slopes at its two ends
 _FIRST_DISTANCE = 2  # in spacings
 _ASTRAY = 1 / 8  # in sizes of an unknown, the furthest that a ray may lie beside its valley
@@ -134,14 +133,18 @@ def _straight(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
     # another basin, or for a place where a solver in f never ends.
     curved = jnp.where(trials.is_flat(model, newton), 0, direction)
     end = _ASTRAY / model.within.eps**0.5 / model.in_sizes(curved)
-    end = jnp.where(is_newtons & (newton.status != CONCAVE), end.clip(max=1), end)
+    has_end = is_newtons & (newton.status != CONCAVE)
+    end = jnp.where(has_end, end.clip(max=1), end)
     is_last, share = share >= end, jnp.fmin(share, end)
 
     def read(probe: Probe) -> Reading:
         bend = share * jnp.sum(probe.move * (newton.residual - model.gradient))
         is_foreseen = _has_foreseen_slope(model, newton, probe, jnp.where(is_newtons, bend, 0))
-        # Beyond a narrow well f is level again, and only the end of its slope tells of it.
-        has_turned = ~is_newtons & (probe.slopes[1] >= 0)
+        # Beyond a narrow well f is level again, and only the end of its slope tells of it. Beyond
+        # a hinge it is level too, which at the end of Newton's step would pass for its forecast.
+        here, there = probe.slopes
+        is_level = jnp.abs(there) < -(model.within.eps**KEPT_DIGITS) * here
+        has_turned = jnp.where(is_newtons, has_end & is_level, there >= 0)
         return Reading(_tie_in_valley(model, newton, probe), is_foreseen, has_turned)
 
     is_last |= share * max_norm(direction) > _FIRST_DISTANCE * model.within.eps**-_LONGEST
@@ -168,10 +171,7 @@ def _tried(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
     within, (way, trial) = model.within, plan.way_and_trial(at.ray)
 
     def read(probe: Probe) -> Reading:
-        # Of an unknown that cancels by itself, only the rounding of its slope shows the terms.
-        most = within.eps**KEPT_DIGITS * within.value * model.spacing / model.extent
-        slope = trials.CANCELLING * jnp.minimum(jnp.abs(model.gradient) + newton.response, most)
-        tie = _tie_at_x(model, newton) + jnp.sum(jnp.abs(probe.move) * slope)
+        tie = _tie_at_x(model, newton) + trials.drift(model, newton, probe)
         # That rounding can stay the same along an axis, so here the values must agree too.
         (here, there), fall = probe.slopes, probe.fall
         misfit, turn = jnp.abs(fall + (here + there) / 2), jnp.abs(there - here)
@@ -180,7 +180,7 @@ def _tried(model: Model, newton: Newton, plan: Plan, at: Progress) -> Aim:
         is_exact = misfit + within.blur + newton.noise < _AGREEMENT * fall
         is_foreseen |= is_exact & (turn < _STEADY * fall)
         is_behind_rise = trials.is_behind_rise(model, newton, at.signs, trial, way, probe)
-        cancels = trials.is_rounding(model, probe, tie)
+        cancels = trials.is_rounding(model, newton, probe, tie)
         return Reading(tie, is_foreseen, is_behind_rise=is_behind_rise, cancels=cancels)
 
     x = trials.point(model, plan.place, at.signs, trial, way, at.octaves, at.has_plateau)

@@ -55,9 +55,9 @@ def _search(task: Task, search: Search, loop: loops.InOneProgram) -> Solution:
 
 @loops.compiled
 def _begin_solve(task: Task, search: Search, found: Verdict) -> tuple[Model, Newton]:
-    within = descent.tolerance_of(task, search._replace(most_reach=found.most_reach))
+    within = descent.tolerance_of(task, search, found.most_reach)
     # Each solve starts in another direction, so that the same noise cannot mislead it twice.
-    seed, attempt = search.steps + found.evaluations, search.history.verdicts + 1
+    seed, attempt = search.steps + found.evaluations, search.findings.verdicts + 1
     local = model.around(task.objective, search.point, within, seed, attempt)
     return local, newton.begin(local, found.is_from_zero)
 
@@ -83,16 +83,16 @@ def _restart(task: Task, search: Search, found: Verdict) -> tuple[jax.Array, Sea
 
 
 def _with_verdict(search: Search, found: Verdict) -> Search:
-    past, minimum = search.history, search.point._replace(rank=found.refuting)
+    past, minimum = search.findings, search.point._replace(rank=found.refuting)
     is_end = (found.status == verdict.MINIMUM) | (found.status == verdict.PLATEAU)
-    minimum = trees.choose(is_end, minimum, past.minimum)
-    return search._replace(
-        evaluations=search.evaluations + found.evaluations,
-        history=past._replace(minimum=minimum, verdicts=past.verdicts + 1),
-        most_reach=found.most_reach if search.metric is None else search.most_reach,
+    findings = descent.Findings(
+        verdicts=past.verdicts + 1,
+        minimum=trees.choose(is_end, minimum, past.minimum),
+        most_reach=found.most_reach if search.metric is None else past.most_reach,
         elsewhere=found.elsewhere,
         flat_unknown=found.flat_unknown,
     )
+    return search._replace(evaluations=search.evaluations + found.evaluations, findings=findings)
 
 
 @loops.compiled
@@ -100,7 +100,7 @@ def _go_on_or_end(task: Task, search: Search, found: Verdict) -> Search:
     judged = _with_verdict(search, found)
     moves, restarted = _restart(task, judged, found)
     status = loops.first_that_holds(
-        (search.history.has_minimum(), IN_VALLEY),  # a kick or another start has led no lower
+        (search.has_minimum(), IN_VALLEY),  # a kick or another start has led no lower
         (found.status == verdict.NOT_ASKED, search.status),
         (moves, RUNNING),
         (found.status == verdict.MINIMUM, jnp.where(found.is_strict, CONVERGED, IN_VALLEY)),

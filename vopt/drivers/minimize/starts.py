@@ -3,8 +3,9 @@
 It jumps to any lower point that the trials have seen behind a rise, or else resizes its start.
 
 A model that has saturated looks like one with a redundant unknown, and no ray need lead out of it.
-But a redundant unknown leaves f no strict minimum at all. So only a lower strict minimum replaces
-the result. A true valley then stays in its basin, and a plateau does not turn into a false valley.
+So a lower strict minimum replaces the result. A redundant unknown allows none, and there one valley
+replaces another if it takes nearly all of f away. A true valley then stays in its basin as a rule,
+and a plateau never turns into a false valley.
 """
 
 import dataclasses
@@ -27,6 +28,7 @@ from vopt.drivers.results import Solution
 _FACTORS = 64, 1 / 64, 4096
 _MOST_JUMPS = 4
 _MOST_STEPS = 500  # from each other start
+_LITTLE = 0.1  # the share of f that may be left in a better valley
 _HARDLY = 1 / 4  # as a share of its size
 
 
@@ -52,28 +54,30 @@ def _resized(start: jax.Array, end: jax.Array, index: jax.Array) -> jax.Array:
 
 @loops.compiled
 def _after(task: Task, starts: Starts, ended: Search) -> Starts:
-    found, earlier = ended.solution(), starts.solution
-    is_first, is_strict = starts.jumps + starts.resized == 0, ended.status == CONVERGED
-    is_flat = (ended.status == IN_VALLEY) | (ended.flat_unknown >= 0)
+    found, findings, earlier = ended.solution(), ended.findings, starts.solution
+    is_first, is_better = starts.jumps + starts.resized == 0, ended.status == CONVERGED
+    are_valleys = (ended.status == IN_VALLEY) & (earlier.status == CONVERGED)
+    is_better |= are_valleys & (jnp.abs(found.value) < _LITTLE * earlier.value)
+    is_flat = (ended.status == IN_VALLEY) | (findings.flat_unknown >= 0)
     kept = dataclasses.replace(
-        trees.choose(is_first | is_strict, found, earlier),
+        trees.choose(is_first | is_better, found, earlier),
         steps=earlier.steps + found.steps,
         evaluations=earlier.evaluations + found.evaluations,
     )
     x0, unravel = trees.ravel(task.x0)
     resized = _resized(x0, trees.as_vector(kept.x), starts.resized)
-    jumps = is_flat & trees.all_finite(ended.elsewhere) & (starts.jumps < _MOST_JUMPS)
+    jumps = is_flat & trees.all_finite(findings.elsewhere) & (starts.jumps < _MOST_JUMPS)
     resizes = ~jumps & (resized != x0).any() & (starts.resized < len(_FACTORS))
     resizes &= not task.objective.is_open_ended
-    goes_on = jnp.where(is_first, is_flat, ~is_strict) & (jumps | resizes)
+    goes_on = jnp.where(is_first, is_flat, ~is_better) & (jumps | resizes)
     max_steps = jnp.minimum(task.max_steps - kept.steps, _MOST_STEPS)
     return Starts(
         status=jnp.where(goes_on & (max_steps > 0), RUNNING, ENDED),
         jumps=starts.jumps + jumps,
         resized=starts.resized + resizes,
-        x0=task.objective.feasible(unravel(jnp.where(jumps, ended.elsewhere, resized))),
+        x0=task.objective.feasible(unravel(jnp.where(jumps, findings.elsewhere, resized))),
         max_steps=max_steps,
-        refuting=jnp.where(is_first, ended.history.minimum.rank, starts.refuting),
+        refuting=jnp.where(is_first, findings.minimum.rank, starts.refuting),
         solution=kept,
     )
 
@@ -93,9 +97,10 @@ def best(
     def attempt(starts: Starts) -> Starts:
         there = task._replace(x0=starts.x0, max_steps=starts.max_steps)
         # As after a kick, a descent that does not refute the solution gets no verdict.
-        past = fresh.history._replace(minimum=fresh.point._replace(rank=starts.refuting))
-        nowhere = host.full(fresh.most_reach.shape, jnp.inf, fresh.most_reach.dtype)
-        search = fresh._replace(x=starts.x0, history=past, elsewhere=nowhere)
+        minimum = fresh.point._replace(rank=starts.refuting)
+        nowhere = fresh.findings.most_reach  # which is infinite in each unknown
+        findings = fresh.findings._replace(minimum=minimum, elsewhere=nowhere)
+        search = fresh._replace(x=starts.x0, findings=findings)
         return _after(task, starts, loop.repeat(functools.partial(iterate, there), search))
 
     (x, grad, highest, *_), zero, no = fresh.point, fresh.evaluations, host.full((), False, bool)

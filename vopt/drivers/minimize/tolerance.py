@@ -21,11 +21,10 @@ from vopt.drivers.minimize.objectives import Free, Point
 
 _ROUNDINGS = 4  # of x, which no search can undo
 _DISTINCT = 64  # the factor by which x or f must stand out from what the slopes say is left to go
-# The factor by which one unknown's way must exceed a typical one to be left out. With a limited
-# memory nothing else bounds the error of the others.
-_DWARFING, _DWARFING_IF_LIMITED = 64, 8
+_DWARFING = 8  # the factor by which one unknown's way may exceed a typical one, and still count
 _DEPTH = 2.0**-104  # the most share of its fall at which f counts as 0; x has then lost 16 digits
 FIRST_DIGITS = 0.4  # as a share of all; noise can end a search on an asymptote at half of them
+KEPT_DIGITS = 0.75  # the share of its digits that a well computed f keeps
 WIDEST, _NARROWEST = 0.01, 32  # a spacing, in units of an entry and in its roundings
 
 
@@ -94,11 +93,31 @@ class Tolerance:
         return jnp.maximum(in_x(self.size + self.floor), jnp.fmin(beside_f, beside_the_way))
 
 
-def _longest_way(way: jax.Array, size: jax.Array, tol: Scalar, dwarfing: int) -> jax.Array:
+def _longest_way(way: jax.Array, size: jax.Array, tol: Scalar) -> jax.Array:
     """Of any unknown, in a common unit. One that dwarfs the others is no measure of them."""
     lengths, longest = jnp.maximum(jnp.abs(way), size), max_norm(way)
     typical = jnp.exp(jnp.log(lengths).mean(where=lengths > 0))
-    return jnp.fmin(longest, jnp.maximum(dwarfing * typical, tol * longest))
+    return jnp.fmin(longest, jnp.maximum(_DWARFING * typical, tol * longest))
+
+
+def _tightened(within: Tolerance, way: jax.Array, slope: jax.Array, width: jax.Array) -> Tolerance:
+    """With only as much of the fall as a dense metric accounts for."""
+    tol, size, value, fall = within.tol, within.size, within.value, within.fall
+    # Neither a far start nor a far origin may loosen the test, so the nearer one counts.
+    come, rise = jnp.minimum(jnp.abs(way), size), (size / width) ** 2
+    gained = value + max_norm(come / width) ** 2
+    tends_to_zero = ~(_DISTINCT * jnp.sum(slope * come) < gained)
+    scale = jnp.where(tends_to_zero, tol * fall, jnp.minimum(fall, gained))
+    # An f that dwarfs the decrement does not tend to 0, and is a scale of its own.
+    is_clear_of_zero = _DISTINCT * jnp.sum((slope * width) ** 2) < value
+    scale = jnp.where(is_clear_of_zero, jnp.minimum(scale, _DISTINCT * value), scale)
+    # The least unknown sets the accuracy. One that is not clear of 0 may yet prove to be.
+    least = jnp.where(rise > _DISTINCT * value, rise, tol**2 * gained).min(initial=jnp.inf)
+    least = jnp.minimum(scale, jnp.where(tends_to_zero, 0, least))
+    # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
+    near_underflow = jnp.cbrt(fall) * float(jnp.finfo(size.dtype).tiny) ** (2 / 3)
+    depth = jnp.where(tends_to_zero, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow, 0)
+    return dataclasses.replace(within, scale=scale, least_scale=least, blur=within.blur + depth)
 
 
 def at(
@@ -112,33 +131,17 @@ def at(
     """`start` is x0 and f there. Without a metric, unknowns share a unit up to `most_reach`."""
     x, x0 = trees.as_vector(point.x), trees.as_vector(start[0])
     size, fall = jnp.abs(x), jnp.abs(start[1] - point.value).astype(x.dtype)
-    value = jnp.abs(point.value).astype(x.dtype)
+    value, eps = jnp.abs(point.value).astype(x.dtype), trees.precision((point.x, point.value))
     slope = jnp.abs(trees.as_vector(objective.uphill(point.x, point.grad)))
-    effect, eps = jnp.sum(slope * size), trees.precision((point.x, point.value))
-    scale, least, blur = fall, fall, _ROUNDINGS * eps * effect
+    levels = value, fall, fall, fall, _ROUNDINGS * eps * jnp.sum(slope * size)
+    within = Tolerance(tol, size, x0, most_reach, *levels, eps, metric is not None)
     if metric is None:
-        reach = _longest_way(x - x0, size, tol, _DWARFING)
+        reach = _longest_way(x - x0, size, tol)
     else:
         width = jnp.sqrt(metric.diagonal())  # a move of one width raises f by 1/2
-        if metric.is_dense:
-            # Neither a far start nor a far origin may loosen the test, so the nearer one counts.
-            come, rise = jnp.minimum(jnp.abs(x - x0), size), (size / width) ** 2
-            gained = value + max_norm(come / width) ** 2
-            tends_to_zero = ~(_DISTINCT * jnp.sum(slope * come) < gained)
-            # The least unknown sets the accuracy. One that is not clear of 0 may yet prove to be.
-            least = jnp.where(rise > _DISTINCT * value, rise, tol**2 * gained).min(initial=jnp.inf)
-            least = jnp.where(tends_to_zero, 0, least)
-            scale = jnp.where(tends_to_zero, tol * fall, jnp.minimum(fall, gained))
-            # An f that dwarfs the decrement does not tend to 0, and is a scale of its own.
-            is_clear_of_zero = _DISTINCT * jnp.sum((slope * width) ** 2) < value
-            scale = jnp.where(is_clear_of_zero, jnp.minimum(scale, _DISTINCT * value), scale)
-            # Where x and f both tend to 0, only depth tells that from a minimiser that is tiny.
-            near_underflow = jnp.cbrt(fall) * float(jnp.finfo(x.dtype).tiny) ** (2 / 3)
-            blur += jnp.where(tends_to_zero, jnp.minimum(tol**4, _DEPTH) * fall + near_underflow, 0)
-        dwarfing = _DWARFING if metric.is_dense else _DWARFING_IF_LIMITED
-        way = _longest_way((x - x0) / width, size / width, tol, dwarfing)
-        reach = width * jnp.maximum(jnp.fmin(way, jnp.sqrt(2 * scale)), jnp.sqrt(2 * value))
+        within = _tightened(within, x - x0, slope, width) if metric.is_dense else within
+        way = _longest_way((x - x0) / width, size / width, tol)
+        reach = width * jnp.maximum(jnp.fmin(way, jnp.sqrt(2 * within.scale)), jnp.sqrt(2 * value))
     is_known = (reach > 0) & (reach < jnp.inf)
-    reach = jnp.minimum(jnp.where(is_known, reach, jnp.where(size > 0, size, 1)), most_reach)
-    levels = value, fall, scale, jnp.minimum(scale, least), blur
-    return Tolerance(tol, size, x0, reach, *levels, eps, metric is not None)
+    reach = jnp.where(is_known, reach, jnp.where(size > 0, size, 1))
+    return dataclasses.replace(within, reach=jnp.minimum(reach, most_reach))

@@ -15,15 +15,16 @@ from vopt._core.vectors import max_norm
 from vopt.drivers.minimize import loops
 from vopt.drivers.minimize.model import RADIUS, Model, Probe
 from vopt.drivers.minimize.newton import Newton
-from vopt.drivers.minimize.tolerance import WIDEST
+from vopt.drivers.minimize.tolerance import KEPT_DIGITS, WIDEST
 
 _TO_ZERO, _TO_START, UP, _DOWN, FAR_UP, _FAR_DOWN, _AT_START, _LADDER = range(8)
 _RUNGS = 1 / 4, 1 / 16, 1 / 128, 1 / 2048, 1 / 32768, 8  # in sizes of an unknown
 WAYS = _LADDER + len(_RUNGS)
 MOST_ALONE = 8  # unknowns that are tried one by one
-CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
+_CANCELLING = 16  # the factor by which rounding in f may exceed that in a slope, over a move
 _STRIDE = 64  # and by which it may grow from one point of a ray to the next
 _LOST_DIGITS = 0.25  # the share of them by which a factor near 0 has shrunk
+_HINGE = 1e-3  # as a share of f, the least rise over its unknown's size that a hinge has
 _WIDEST_BOTTOM = 10  # in octaves of an unknown's size, over which f may be level around a minimum
 
 
@@ -118,10 +119,32 @@ def is_behind_rise(
     return has_rise & (probe.fall > 2 * jnp.abs(probe.slopes[0]))
 
 
-def is_rounding(model: Model, probe: Probe, tie: jax.Array) -> jax.Array:
+def drift(model: Model, newton: Newton, probe: Probe) -> jax.Array:
+    """The rounding in f from an unknown that cancels by itself. Only that of its slope shows it."""
+    most = model.within.eps**KEPT_DIGITS * model.within.value * model.spacing / model.extent
+    slope = _CANCELLING * jnp.minimum(jnp.abs(model.gradient) + newton.response, most)
+    return jnp.sum(jnp.abs(probe.move) * slope)
+
+
+def is_rounding(model: Model, newton: Newton, probe: Probe, tie: jax.Array) -> jax.Array:
     """Whether f has changed a little with no slope behind that, as by an unknown that cancels."""
-    change, most = jnp.abs(probe.fall), _STRIDE * tie + model.within.eps**0.5 * model.within.value
-    return (tie < change) & (change < most) & (jnp.abs(probe.slopes[1]) < change / 2)
+    root, change = model.within.eps**0.5, jnp.abs(probe.fall)
+    is_little = (tie < change) & (change < _STRIDE * tie + root * model.within.value)
+    # Far out the slope is rounding too, and may be as large as the rise.
+    has_drifted = (model.in_sizes(probe.move) * root > 1) & (probe.fall < 0)
+    has_drifted &= change < _STRIDE * drift(model, newton, probe)
+    return is_little & ((jnp.abs(probe.slopes[1]) < change / 2) | has_drifted)
+
+
+def _is_at_hinge(model: Model, probe: Probe, is_moved: jax.Array) -> jax.Array:
+    """There too a slope comes with hardly a change, but it sets in faster than that of a tail.
+
+    Where f is 0 that may underflow, and it is enough that the point lies very close to x.
+    """
+    within, onset = model.within, model.rise(jnp.abs(probe.change / probe.move), model.extent)
+    is_abrupt = (is_moved & (onset > _HINGE * within.value + within.eps * within.fall)).any()
+    is_close = model.in_sizes(probe.move) <= RADIUS * within.eps**0.5
+    return is_abrupt | (within.has_vanished & is_close)
 
 
 def read(
@@ -132,8 +155,7 @@ def read(
     has_slope = model.gradient + probe.change != 0
     is_shelf = (change > within.eps**0.5 * within.value) & ~within.has_vanished
     is_level = change <= tie + within.eps**2 * within.fall  # an f that has underflowed has no tie
-    # Beside a hinge at which f is 0, a slope comes with hardly a change too, but only close to x.
-    is_level &= ~within.has_vanished | (model.in_sizes(probe.move) > RADIUS * within.eps**0.5)
+    is_level &= ~_is_at_hinge(model, probe, is_moved)
     # An f that overflows has no slope either. It is an exponential, which has underflowed at x.
     has_faded = jnp.where((is_moved & has_slope).any() & (change < jnp.inf), is_level, is_shelf)
     # A factor of 0 switches an unknown off, but it is only known to be 0 within its tolerance.
@@ -166,7 +188,7 @@ def on_plateau(
     trial = jnp.where((count(place) > 1) & (place <= MOST_ALONE), place, 0)
     rim, risen, faded, excused, had_slope = signs
     # A move that drowns the other terms changes f even if the unknown cancels.
-    sides, drowning = rim[:, UP:FAR_UP], -math.log2(CANCELLING * model.within.eps)
+    sides, drowning = rim[:, UP:FAR_UP], -math.log2(_CANCELLING * model.within.eps)
     matters = (rim[:, :UP] < jnp.inf).any(1) | (sides < drowning).any(1)
     # A constraint hides how much further f stays level, so up to one a shorter way counts as wide.
     is_wide = (sides >= jnp.where(risen[:, UP:FAR_UP], _WIDEST_BOTTOM, _WIDEST_BOTTOM / 2)).any(1)

@@ -16,8 +16,8 @@ from vopt.drivers.minimize.descent import STUCK, Search
 from vopt.drivers.minimize.model import Model
 from vopt.drivers.minimize.newton import CONCAVE, UNSOLVED, Newton
 from vopt.drivers.minimize.objectives import Point
-from vopt.drivers.minimize.plans import KEPT_DIGITS, NOISE, Plan
-from vopt.drivers.minimize.tolerance import FIRST_DIGITS
+from vopt.drivers.minimize.plans import NOISE, Plan
+from vopt.drivers.minimize.tolerance import FIRST_DIGITS, KEPT_DIGITS
 
 _MOST_ORDER = 8  # of a minimum, as x⁴ has order 4
 _MOST_NOISE = 1e-5  # as a share of f, that a valley may have beyond a misfit's own
