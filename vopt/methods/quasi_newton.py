@@ -224,7 +224,7 @@ def _advance(
 def quasi_newton_within(
     bounds: Bounds | None, memory: int | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """`quasi_newton` for two sides that need no reading or check."""
+    """`quasi_newton` for two sides that need no reading or check. Stored optimisers name it."""
 
     def init(params: PyTree) -> QuasiNewtonState:
         dtype, unknowns = trees.real_dtype(params), trees.count_reals(params)

@@ -1,4 +1,4 @@
-"""A false valley is left for a far better end, and a true one is left for no other basin."""
+"""A false valley is left for a far better end, and a true one as a rule keeps its basin."""
 
 import diffrax
 import jax

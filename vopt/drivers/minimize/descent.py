@@ -191,7 +191,8 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
         is_stationary &= sum_norm(trees.subtract(search.x, point.x)) == 0  # and was accepted
         point, is_low = optax.tree.where(is_idle & ~is_low, past.best, point), is_low | is_idle
         search = search._replace(point=point)
-    within = tolerance_of(task, search, search.findings.most_reach)
+    most_reach = search.findings.most_reach
+    within = tolerance_of(task, search, most_reach)
     if search.metric is None:  # others may climb for long, and are stuck only if they stand still
         is_still = max_norm(search.move() / (within.size + within.floor)) <= within.eps**0.5
         is_idle &= is_still | search.has_minimum()
@@ -203,7 +204,7 @@ def _review(task: Task, search: Search, is_due: jax.Array) -> Search:
     # tolerance, since all that it took from `within` would be computed for every window.
     is_at_rest = jax.lax.cond(
         is_low & is_affordable & _is_at_rest(search, within.least_excess),
-        lambda: _is_at_rest(search, tolerance_of(task, search, search.findings.most_reach).excess),
+        lambda: _is_at_rest(search, tolerance_of(task, search, most_reach).excess),
         lambda: False,
     )
     status = loops.first_that_holds(

@@ -98,7 +98,7 @@ def best(
         there = task._replace(x0=starts.x0, max_steps=starts.max_steps)
         # As after a kick, a descent that does not refute the solution gets no verdict.
         minimum = fresh.point._replace(rank=starts.refuting)
-        nowhere = fresh.findings.most_reach  # which is infinite in each unknown
+        nowhere = host.full((trees.count_reals(task.x0),), jnp.inf, trees.real_dtype(task.x0))
         findings = fresh.findings._replace(minimum=minimum, elsewhere=nowhere)
         search = fresh._replace(x=starts.x0, findings=findings)
         return _after(task, starts, loop.repeat(functools.partial(iterate, there), search))
