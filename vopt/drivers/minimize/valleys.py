@@ -38,8 +38,10 @@ def _is_level(model: Model, newton: Newton, plan: Plan) -> jax.Array:
 
 def _is_immobile(model: Model, newton: Newton, metric: Metric | None) -> jax.Array:
     """Whether f has a slope that the search is unable to follow, so that its rest says nothing."""
-    if metric is not None:  # it has underflowed for such an unknown
-        return (~(metric.diagonal() > 0) & (model.gradient != 0)).any()
+    if metric is not None:
+        # For such an unknown it has underflowed, or is wrong because the true one would have.
+        least = jnp.minimum(metric.diagonal(), model.spacing * (model.spacing / newton.response))
+        return (~(least >= jnp.finfo(least.dtype).tiny) & (model.gradient != 0)).any()
     # All unknowns share one step, and the stiffest may have rounded it away.
     within, move = model.within, newton.last[0]
     gain = jnp.abs(jnp.sum(model.gradient * move)) / model.in_sizes(move)
