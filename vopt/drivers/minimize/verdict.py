@@ -100,16 +100,19 @@ def _narrowed(
     return is_too_wide | is_rough, jnp.minimum(verdict.most_reach, reach)
 
 
-def _onward(model: Model, lowest: PyTree, kicks: jax.Array) -> tuple[PyTree, jax.Array]:
-    """The point to go on from, and whether the optimiser's state is of no use there."""
+def _kicked(model: Model) -> jax.Array:
     within = model.within
-    beside = model.x + max(_KICK, within.eps**_KICK_POWER) * within.unit * model.arbitrary
-    onward = jnp.where(kicks, beside, trees.as_vector(lowest))
+    return model.x + max(_KICK, within.eps**_KICK_POWER) * within.unit * model.arbitrary
+
+
+def _is_unfamiliar(model: Model, onward: jax.Array) -> jax.Array:
+    """Whether the optimiser's state is of no use at a lower point."""
+    within = model.within
     leap = _LEAP if within.has_metric else _LEAP_WITHOUT_METRIC
     is_far = (jnp.abs(onward - model.x) > leap * model.extent).any()
     # So far down, the old metric would move a settled unknown by a rounding, which outweighs f.
     is_deep = (within.value < within.eps**2 * within.scale) & within.has_metric
-    return trees.ravel(model.point.x)[1](onward), is_far | is_deep
+    return is_far | is_deep
 
 
 @loops.compiled
@@ -135,7 +138,7 @@ def conclude(
 
     kicks = (status == MINIMUM) & ~is_strict & _is_worth_a_kick(model, search)
     lowest = trees.choose(has_strayed, search.history.best.x, rays.lowest)
-    onward, is_unfamiliar = _onward(model, lowest, kicks)
+    onward = jnp.where(kicks, _kicked(model), trees.as_vector(lowest))
     # Only the solve before the one from 0 shows a valley, and so the lower points along it.
     elsewhere, fall = rays.elsewhere
     keeps = newton.is_from_zero & (fall == 0)
@@ -148,8 +151,8 @@ def conclude(
         has_run_off=has_run_off,
         narrowings=verdict.narrowings + narrows,
         most_reach=most_reach,
-        onward=onward,
-        is_afresh=kicks | has_strayed | ((status == WAY_DOWN) & is_unfamiliar),
+        onward=trees.ravel(model.point.x)[1](onward),
+        is_afresh=kicks | has_strayed | ((status == WAY_DOWN) & _is_unfamiliar(model, onward)),
         refuting=_refuting(model, newton),
         elsewhere=jax.tree.map(lambda old: jnp.where(keeps, old, elsewhere), verdict.elsewhere),
         flat_unknown=jnp.where(status == PLATEAU, places.min(initial=is_flat.size), -1),
