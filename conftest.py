@@ -16,6 +16,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core already has a wo
 import jax
 import pytest
 
+# XLA's older code generator compiles the tests in under half the time. Later versions lack it.
+if jax.__version_info__ < (0, 11) and jax.config.values["jax_disable_most_optimizations"]:
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
