@@ -18,6 +18,7 @@ OUT_OF_STEPS = (
     "The steps ran out, and x is the best point so far. Raise max_steps, or go on from x. If that "
     "gains little, f is badly scaled, or falls towards an asymptote."
 )
+_SPHERE = "If f ignores the length of x, normalise x0 and pass manifold=vopt.geometry.sphere()."
 _FAR_FALL = 1e3  # a run whose f has fallen to this many times its first size has no floor
 
 
@@ -56,7 +57,10 @@ def for_diverged_search(end: End) -> str:
     if math.isnan(end.value) or end.value == math.inf or not math.isfinite(end.slope):
         return _BAD_START
     if max(end.size, -end.value) > 1 / end.eps:
-        return "f fell without bound, so it has no minimum. Check its sign, or add a constraint."
+        return (
+            "f fell without bound, or led x out until something overflowed. Check its sign, or add "
+            f"a constraint. {_SPHERE}"
+        )
     return (
         "The steps led to where f is not finite, and did not come back. Give the optimizer a "
         "smaller step or leave it out, or keep x in f's domain with a constraint."
@@ -87,7 +91,7 @@ def for_plateau(x: PyTree, place: int) -> str:
     return (
         f"f has a plateau in {name}: it depends on that unknown, but too faintly here to tell "
         "where a minimum is. If the unknown has run far, there may be none, but only an asymptote. "
-        "Start it elsewhere, or bound it."
+        f"Start it elsewhere, or bound it. {_SPHERE}"
     )
 
 

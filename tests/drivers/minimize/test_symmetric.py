@@ -36,6 +36,27 @@ def test_a_warm_start_stays_in_its_basin():
     assert np.sum(abs(second.value - first.value) > 1e-6) <= 1
 
 
+def test_a_quotient_that_runs_off_names_the_sphere_on_which_it_converges(tol):
+    def search(case, **geometry):
+        matrix, start = case
+        return vopt.minimize(lambda x: x @ matrix @ x / (x @ x), start, **geometry)
+
+    entries = np.random.default_rng(0).normal(size=(200, 11, 10))
+    matrices, starts = entries[:, 1:] + entries[:, 1:].mT, entries[:, 0]
+    lowest = np.linalg.eigvalsh(matrices)[:, 0]
+    free = jax.device_get(jax.lax.map(search, (matrices, starts)))
+    converged = free.status == Status.CONVERGED
+    assert 0.8 < converged.mean() < 1
+    assert np.allclose(free.value[converged], lowest[converged], rtol=100 * tol**2, atol=0)
+    furthest = np.abs(free.x).max(1).argmax()
+    assert "geometry.sphere()" in repr(jax.tree.map(lambda part: part[furthest], free))
+
+    cases = matrices, starts / np.linalg.norm(starts, axis=1, keepdims=True)
+    held = jax.lax.map(lambda case: search(case, manifold=vopt.geometry.sphere()), cases)
+    assert (held.status == Status.CONVERGED).all()
+    assert np.allclose(held.value, lowest, rtol=100 * tol**2, atol=0)
+
+
 def test_float32_settles_a_large_softmax_soon(float32):
     """Some of its rays end on a tie, and would last for ever if two uses of that test disagreed."""
 
