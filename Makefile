@@ -23,10 +23,9 @@ test-slow: $(VENV)/.has-test  ## the remaining tests, and every code block of th
 
 test-optimised: $(VENV)/.has-test  ## coefficients, stepper, verdict and manual, compiled as users have them
 	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(RUN) -m pytest -n auto -m "not slow" tests/lagrangians/test_rules.py \
-		tests/lagrangians/test_any_function.py tests/methods/test_momentum.py tests/test_reference_values.py \
+		tests/lagrangians/test_any_function.py tests/methods/test_momentum.py tests/test_reference_values.py
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(RUN) -m pytest -n auto --dist=load tests/test_docs.py tests/test_clients.py \
 		tests/drivers/minimize/test_verdict.py tests/drivers/minimize/test_origins.py
-	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(RUN) -m pytest -n auto --dist=load -m slow \
-		tests/test_docs.py tests/test_clients.py
 
 benchmark: $(VENV)/.has-benchmark  ## speed against peers; NAMES="steps wwj" picks some
 	$(RUN) -m experiments.benchmarks $(NAMES)

@@ -118,6 +118,7 @@ def test_the_ends_of_pairs_may_be_any_kind_of_number(number, x0):
     assert_allclose(vopt.minimize(f, x0, bounds=bounds).x, [0.5, 2, 1][: len(x0)])
 
 
+@pytest.mark.slow
 def test_the_end_of_a_pair_may_be_traced():
     def solve(high):
         bounds = [(0, high), (1.1, None)]
@@ -288,6 +289,7 @@ def test_counts_of_zero_on_the_simplex(counts):
     assert_allclose(found.x, counts / counts.sum(), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_entropy_on_the_simplex_is_not_thrown_back_by_its_walls(tol):
     """Its slope is vertical at 0, and the least of these probabilities is about 1e-5."""
 

@@ -67,6 +67,7 @@ def test_a_slow_decay_is_no_asymptote(tol):
         assert_allclose(found.x, best, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_an_unknown_that_cancels_is_ignored_and_stays_put(tol):
     def softmax(z, y):
         return jnp.mean(jax.nn.logsumexp(z, 1) - (z * y).sum(1))
@@ -115,6 +116,7 @@ def test_a_peak_that_has_left_the_data_is_no_minimum():
         assert found.status != Status.CONVERGED or np.ptp(peak(found.x, t)) > 0
 
 
+@pytest.mark.slow
 def test_true_valleys_and_hinges_converge_near_the_start(tol):
     def valley(p, t, y):
         return jnp.sum((p[0] * t + p[1] * t + p[2] - y) ** 2)

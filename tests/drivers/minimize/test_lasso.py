@@ -29,6 +29,7 @@ def planted(rng, size, decades, weight):
     return correlation / np.outer(unit, unit), centre, x, unit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "decades", "dtype"), [(8, 6, np.float64), (8, 2, np.float32), (150, 2, np.float64)]
 )
@@ -95,6 +96,7 @@ def test_a_kink_makes_a_minimum_of_a_saddle_only_if_it_has_a_weight():
     assert jnp.isclose(abs(found.x[1]), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [None, 0.05])
 def test_correlated_columns_are_not_taken_for_a_plateau(weight):
     """All their slopes vanish at once where the first line has its minimum."""
@@ -115,6 +117,7 @@ def test_correlated_columns_are_not_taken_for_a_plateau(weight):
     assert found.steps.max() < 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty", [geometry.l1, lambda w: geometry.group_l1(w, axis=())], ids=["l1", "group_l1"]
 )

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import vopt
 from vopt import Status
 
+pytestmark = pytest.mark.slow  # and `make test-optimised` has them too
 COUPLING = np.array([[2, 1, 0], [1, 3, -1], [0.5, -1, 1]], np.float32)
 # Each has its only minimum at 0, where it is 0.
 KNOWN = [
@@ -189,7 +190,6 @@ def test_a_term_with_no_weight_on_the_edge_of_the_simplex():
     assert_allclose(found.x, counts / 100, atol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_noisy_f_ends_soon_and_says_so():
     def populations(rates, accuracy):

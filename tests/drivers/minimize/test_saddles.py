@@ -28,6 +28,7 @@ def is_copositive(matrix):
     return True
 
 
+@pytest.mark.slow
 def test_a_corner_without_slope_is_left_unless_f_curves_upward_within_the_bounds(tol):
     noise = np.random.default_rng(0).normal(size=(60, 8, 8))
     matrices = (noise + noise.transpose(0, 2, 1)) / 2 + 2.5 * np.eye(8)
@@ -50,6 +51,7 @@ def test_factors_that_start_at_zero_fit_what_is_positive_in_the_data():
     assert np.sum(has_positive & (gain < 1e-9)) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"prox": geometry.l1(0.0)}, {"optimizer": vopt.adaptive_momentum()}],
@@ -63,6 +65,7 @@ def test_peanos_surface_rises_along_every_line_and_yet_has_no_minimum_there(opti
     np.testing.assert_allclose(found.value, 1 - 1 / 432, rtol=1e-10)  # at x² = 1/6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(1e-3)], ids=["default", "slow"])
 def test_a_flat_minimum_comes_back_as_it_was_and_soon(optimizer, tol):
     found = vopt.minimize(lambda x: 1 + jnp.sum(x**4), [0, 0], optimizer=optimizer)
@@ -90,6 +93,7 @@ def test_a_minimum_stands_though_f_is_not_defined_beside_it():
     assert np.all(found.x == 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [2, 3])
 def test_factors_that_switch_each_other_off_end_in_a_valley(factors, tol):
     starts = np.random.default_rng(0).normal(size=(500, factors)) * (np.arange(500) > 0)[:, None]

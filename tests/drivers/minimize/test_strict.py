@@ -37,6 +37,7 @@ def bowl(x, weight=1.0):
     return 1 + (x[0] - 0.5) ** 2 + weight * (x[1] - 0.25) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -161,6 +162,7 @@ def test_a_vertex_that_holds_every_unknown_is_strict(options):
     assert found.evaluations == found.steps + 1  # the verdict takes none
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loose", [None, 1e-3])
 def test_a_valley_that_ends_on_a_bound_is_not_strict(loose, tol):
     def search(count):

@@ -108,6 +108,7 @@ def test_unequal_units_under_a_prox_give_no_false_minimum(truth, tol):
     assert found.status != Status.CONVERGED or np.allclose(found.x, truth, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 3])
 def test_tiny_coefficients_from_a_start_of_ones(degree, tol):
     def misfit(p, powers, y):
@@ -124,6 +125,7 @@ def test_tiny_coefficients_from_a_start_of_ones(degree, tol):
         assert_allclose(found.value, least, rtol=30 * tol)
 
 
+@pytest.mark.slow
 def test_a_tiny_decay_from_a_start_of_ones_is_found_or_not_converged(tol):
     def misfit(p, t, y):
         return jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
